@@ -1,0 +1,1 @@
+"""Optics, estimators and the controller: arrays in, arrays out."""

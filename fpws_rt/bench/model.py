@@ -1,0 +1,119 @@
+"""A bench as its owner describes it, with every file read and every default filled in."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from fpws_rt.arrays import BoolArray, ComplexArray, FloatArray
+from fpws_rt.bench.camera import Camera
+from fpws_rt.bench.limits import MirrorLimits
+
+Place = Literal["before_mirrors", "before_mask", "lyot_plane"]
+
+
+@dataclass(frozen=True, eq=False)
+class Mask:
+    """Amplitude transmission in a pupil plane, centred on the beam."""
+
+    values: FloatArray
+    sample_m: float
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    name: str
+    wavelength_m: float
+    peak_e_per_s: float
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """One actuator's surface, with a peak of 1, on the mirror's own axes."""
+
+    values: FloatArray
+    samples_per_pitch: float
+    centre: tuple[float, float]  # row, column
+
+
+@dataclass(frozen=True, eq=False)
+class Mirror:
+    name: str
+    actuators: tuple[int, int]  # rows, columns
+    pitch_m: float
+    influence: Influence
+    distance_m: float
+    axes: FloatArray  # [2, 2]: takes (y, x) on the mirror to (y, x) in the beam
+    shift_m: tuple[float, float]  # (y, x) of the mirror's centre in the beam
+    gain: float  # surface obtained for each metre commanded, with its sign
+    limits: MirrorLimits
+
+    @property
+    def size(self) -> int:
+        return self.actuators[0] * self.actuators[1]
+
+    @cached_property
+    def positions_m(self) -> FloatArray:
+        """[actuators, 2]: (y, x) of each actuator in the beam, in the command's C order."""
+        indices = np.indices(self.actuators).reshape(2, -1).T
+        on_mirror = (indices - (np.array(self.actuators) - 1) / 2) * self.pitch_m
+        return np.asarray(on_mirror @ self.axes.T + self.shift_m)
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """An optic whose error is unknown."""
+
+    name: str
+    place: Place
+    distance_m: float
+    wavefront_rms_m: float
+
+
+@dataclass(frozen=True, eq=False)
+class Coronagraph:
+    kind: Literal["lyot", "vortex", "mask"]
+    lyot_stop_fraction: float  # used where `lyot_stop` is None
+    mask_radius_lod: float = 0.0  # "lyot"
+    charge: int = 0  # "vortex"
+    # "mask": [bands, rows, columns], centred on the star. The corner value continues outwards.
+    focal_mask: ComplexArray | None = None
+    focal_mask_px_per_lod: float = 0.0
+    apodiser: Mask | None = None
+    lyot_stop: Mask | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Bench:
+    """A *command* is one flat vector: every mirror's surface in metres, in order, C order."""
+
+    reference_wavelength_m: float
+    diameter_m: float
+    pupil: Mask | None  # None is a clear circle
+    bands: tuple[Band, ...]
+    mirrors: tuple[Mirror, ...]
+    surfaces: tuple[Surface, ...]
+    coronagraph: Coronagraph
+    camera: Camera
+    hole_weights: FloatArray  # on the calibrated frame; 0 outside the hole and on bad pixels
+
+    @cached_property
+    def hole(self) -> BoolArray:
+        """The hole's pixels. Fields over the hole are ordered as `frame[bench.hole]` is."""
+        return np.asarray(self.hole_weights > 0)
+
+    @property
+    def command_size(self) -> int:
+        return sum(mirror.size for mirror in self.mirrors)
+
+    def split(self, command: FloatArray) -> list[FloatArray]:
+        """Each mirror's part of a command, as [rows, columns]."""
+        ends = np.cumsum([mirror.size for mirror in self.mirrors])
+        parts = np.split(command, ends[:-1])
+        return [part.reshape(m.actuators) for part, m in zip(parts, self.mirrors, strict=True)]
+
+    def enforce(self, command: FloatArray) -> FloatArray:
+        """The command that the mirrors would really take when asked for this one."""
+        parts = zip(self.mirrors, self.split(command), strict=True)
+        return np.concatenate([mirror.limits.enforce(part).ravel() for mirror, part in parts])

@@ -1,0 +1,1 @@
+"""Choosing probes, exposures and the next mirror shape."""

@@ -1,0 +1,1 @@
+"""Learning the field, the optics and the sky from frames."""

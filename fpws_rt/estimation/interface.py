@@ -1,0 +1,47 @@
+"""What every estimator offers."""
+
+from typing import Protocol
+
+from fpws_rt.arrays import Arrays, ComplexArray, FloatArray
+from fpws_rt.records import Belief, Block, Findings
+
+
+class Estimator(Protocol):
+    """Learns from blocks of frames. The same blocks always give the same result."""
+
+    def belief(self) -> Belief:
+        """The estimate now; before any block, the prior at the flat command."""
+
+    def update(self, block: Block) -> Belief:
+        """Digest a block, and move the anchor to its centre."""
+
+    def findings(self) -> Findings:
+        """Surfaces, gains and the planet image."""
+
+    def state(self) -> Arrays:
+        """A copy of everything needed to carry on."""
+
+    def restore(self, state: Arrays) -> None:
+        """Carry on from `state()` of the same kind of estimator on the same bench."""
+
+    def inherit(self, state: Arrays, elapsed_s: float) -> None:
+        """Start a new run from an earlier one's optics and anchor, widened for the time passed."""
+
+
+class Predictor(Protocol):
+    """An estimator's model of the bench, rebuilt from a belief wherever it is needed."""
+
+    def load(self, belief: Belief) -> None:
+        """Adopt a belief's coefficients and anchor."""
+
+    def field(self, command: FloatArray) -> ComplexArray:
+        """[bands, hole pixels] at a command, with the mirror's phase not linearised."""
+
+    def jacobian(self, command: FloatArray) -> ComplexArray:
+        """[bands, hole pixels, actuators]: field for each metre of surface, at a command."""
+
+    def jacobian_errors(self, command: FloatArray) -> ComplexArray:
+        """[draws, bands, hole pixels, actuators]: errors of the Jacobian, drawn from the posterior.
+
+        They leave out `Belief.model_error`. There may be no draws.
+        """

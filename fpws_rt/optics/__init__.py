@@ -1,0 +1,1 @@
+"""The light path from the pupil to the camera, with adjoints."""

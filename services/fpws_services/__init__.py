@@ -1,0 +1,1 @@
+"""The processes of the daemon, their messages, device drivers and the command line."""
