@@ -1,13 +1,16 @@
 """A bench as its owner describes it, with every file read and every default filled in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from fpws_rt.arrays import BoolArray, ComplexArray, FloatArray
 from fpws_rt.bench.camera import Camera
+from fpws_rt.bench.device import Device
+from fpws_rt.bench.fingerprint import fingerprint
 from fpws_rt.bench.limits import MirrorLimits
 
 Place = Literal["before_mirrors", "before_mask", "lyot_plane"]
@@ -48,6 +51,7 @@ class Mirror:
     shift_m: tuple[float, float]  # (y, x) of the mirror's centre in the beam
     gain: float  # surface obtained for each metre commanded, with its sign
     limits: MirrorLimits
+    device: Device = field(default_factory=Device)
 
     @property
     def size(self) -> int:
@@ -97,6 +101,15 @@ class Bench:
     coronagraph: Coronagraph
     camera: Camera
     hole_weights: FloatArray  # on the calibrated frame; 0 outside the hole and on bad pixels
+    path: Path = Path()
+    text: str = ""  # the bench file, decoded
+    files: dict[str, Path] = field(default_factory=dict)  # calibrations, by the name written
+    notes: tuple[str, ...] = ()  # what the owner should know, short of an error
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the optics and the calibrations, which leaves out devices and paths."""
+        return fingerprint(self)
 
     @cached_property
     def hole(self) -> BoolArray:

@@ -1,0 +1,119 @@
+"""The camera: its geometry, its noise, and the way from raw counts to electrons."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpws_rt.arrays import BoolArray, FloatArray
+from fpws_rt.bench.device import Device
+from fpws_rt.bench.orientation import Flip, orient, orientation_axes
+from fpws_rt.errors import FpwsError
+
+# A request this close below an exposure step is that step, written with a rounding error.
+STEP_TOLERANCE = 1e-9
+
+
+class FrameError(FpwsError, ValueError):
+    """A frame cannot be from this camera."""
+
+
+@dataclass(frozen=True, eq=False)
+class Camera:
+    """`star_px` and `window` count raw pixels. The maps lie on the calibrated frame."""
+
+    raw_shape: tuple[int, int]
+    star_px: tuple[float, float]
+    px_per_lod: float
+    window: tuple[int, int, int, int]  # first row, first column, rows, columns
+    flip: Flip = "none"
+    quarter_turns: int = 0
+    gain_e_per_adu: float = 1.0
+    read_noise_e: float = 0.0
+    saturation_adu: float = 65535.0
+    bias_adu: FloatArray | float = 0.0
+    dark_map_e_per_s: FloatArray | float = 0.0
+    flat: FloatArray | float = 1.0
+    bad_pixels: BoolArray | bool = False
+    exposure_range_s: tuple[float, float] = (1e-3, 60.0)
+    exposure_step_s: float = 0.0  # exposures are multiples of this, unless it is 0
+    exposure_choices_s: tuple[float, ...] = ()  # sorted; the only exposures, unless empty
+    free_running: bool = False
+    stale_frames: int = 0  # to drop after a change of command, band or exposure
+    device: Device = field(default_factory=Device)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of the calibrated frame."""
+        rows, columns = self.window[2:]
+        return (columns, rows) if self.quarter_turns % 2 else (rows, columns)
+
+    @cached_property
+    def y_lod(self) -> FloatArray:
+        return self._axis_lod(0)
+
+    @cached_property
+    def x_lod(self) -> FloatArray:
+        return self._axis_lod(1)
+
+    @property
+    def read_variance_e2(self) -> float:
+        """Read noise, and the rounding to whole counts."""
+        return self.read_noise_e**2 + self.gain_e_per_adu**2 / 12
+
+    @cached_property
+    def dark_e_per_s(self) -> float:
+        """The mean over the good pixels."""
+        dark = np.broadcast_to(self.dark_map_e_per_s, self.shape)
+        return max(float(dark[~np.broadcast_to(self.bad_pixels, self.shape)].mean()), 0.0)
+
+    @cached_property
+    def saturation_e(self) -> float:
+        return (self.saturation_adu - float(np.median(self.bias_adu))) * self.gain_e_per_adu
+
+    def arrange(self, raw: NDArray[Any]) -> NDArray[Any]:
+        """A view of a raw-shaped array's window, on the bench's axes."""
+        row, column, rows, columns = self.window
+        window = raw[row : row + rows, column : column + columns]
+        return orient(window, self.flip, self.quarter_turns)
+
+    def calibrate(self, raw: NDArray[Any], exposure_s: float) -> FloatArray:
+        """Photo-electrons in each pixel; NaN where it is bad, saturated or not finite."""
+        raw = np.asarray(raw)
+        if raw.shape != self.raw_shape:
+            raise FrameError(
+                f"the frame's shape is {list(raw.shape)}, "
+                f"but camera.shape is {list(self.raw_shape)}"
+            )
+        if raw.dtype.kind not in "iuf":
+            raise FrameError(f"the frame holds {raw.dtype}, not integers or floats")
+        ceiling = self.saturation_adu
+        if raw.dtype.kind != "f":
+            ceiling = min(ceiling, np.iinfo(raw.dtype).max)
+        with np.errstate(all="ignore"):
+            counts = self.arrange(raw).astype(np.float64, order="C")
+            electrons = (counts - self.bias_adu) * self.gain_e_per_adu
+            electrons = (electrons - self.dark_map_e_per_s * exposure_s) / self.flat
+        electrons[(counts >= ceiling) | ~np.isfinite(electrons) | self.bad_pixels] = np.nan
+        return np.asarray(electrons)
+
+    def allowed_exposure(self, seconds: float) -> float:
+        """The longest exposure that the camera offers up to `seconds`, or else its shortest."""
+        shortest, longest = self.exposure_range_s
+        seconds = min(seconds, longest)
+        if self.exposure_choices_s:
+            within = [s for s in self.exposure_choices_s if s <= seconds * (1 + STEP_TOLERANCE)]
+            return max(within, default=shortest)
+        if self.exposure_step_s:
+            steps = math.floor(max(seconds, 0) / self.exposure_step_s + STEP_TOLERANCE)
+            seconds = min(steps * self.exposure_step_s, seconds)
+        return float(max(seconds, shortest))
+
+    def _axis_lod(self, axis: int) -> FloatArray:
+        middle = np.array(self.window[:2]) + (np.array(self.window[2:]) - 1) / 2
+        star = orientation_axes(self.flip, self.quarter_turns) @ (self.star_px - middle)
+        count = self.shape[axis]
+        return np.asarray((np.arange(count) - (count - 1) / 2 - star[axis]) / self.px_per_lod)

@@ -1,0 +1,94 @@
+"""The dark hole's pixels from its table."""
+
+import numpy as np
+
+from fpws_rt.arrays import BoolArray, FloatArray
+from fpws_rt.bench.camera import Camera
+from fpws_rt.bench.files import Files
+from fpws_rt.bench.keys import forbid, require
+from fpws_rt.bench.read_camera import read_frame_map
+from fpws_rt.bench.schema import HoleTable
+from fpws_rt.errors import BenchError
+
+MAX_HOLE_PIXELS = 250_000
+KEYS_OF_SHAPE = {
+    "d": ("inner_lod", "outer_lod", "side"),
+    "annulus": ("inner_lod", "outer_lod"),
+    "rectangle": ("x_lod", "y_lod"),
+    "map": ("weights",),
+}
+# A sliver of the hole may miss the camera; more than this share of it is a mistake.
+MAX_SHARE_OFF_CAMERA = 0.02
+# A speckle is 1 λ/D wide, so a mirror still acts half of that past its Nyquist frequency.
+REACH_MARGIN_LOD = 0.5
+OUTLINE_SAMPLES = 301
+
+
+def build_hole(table: HoleTable, camera: Camera, reach_lod: float, files: Files) -> FloatArray:
+    """Weights on the calibrated frame, with a largest value of 1."""
+    names, reason = KEYS_OF_SHAPE[table.shape], f"with shape = {table.shape!r}"
+    require("dark_hole", table, names, reason)
+    forbid("dark_hole", table, sorted(set(HoleTable.model_fields) - {*names, "shape"}), reason)
+    x, y = camera.x_lod[None, :], camera.y_lod[:, None]
+    if table.weights is not None:
+        key = "dark_hole.weights"
+        file, weights = read_frame_map(key, table.weights, camera, files)
+        file.require_finite(weights)
+        if weights.min() < 0:
+            raise file.fault("holds negative weights")
+        _check_reach(key, x, y, weights > 0, reach_lod)
+    else:
+        key = "dark_hole.outer_lod" if table.outer_lod is not None else "dark_hole.x_lod, y_lod"
+        _check_outline(key, table, camera, reach_lod)
+        weights = _inside(table, x, y).astype(float)
+    weights = np.where(camera.bad_pixels, 0.0, weights)
+    count = np.count_nonzero(weights)
+    if count == 0:
+        raise BenchError(f"{key}: the hole holds no good pixel of the camera")
+    if count > MAX_HOLE_PIXELS:
+        raise BenchError(
+            f"{key}: the hole holds {count} pixels, past the limit of {MAX_HOLE_PIXELS}; "
+            "bin the camera"
+        )
+    return np.asarray(weights / weights.max())
+
+
+def _inside(table: HoleTable, x: FloatArray, y: FloatArray) -> BoolArray:
+    if table.x_lod is not None and table.y_lod is not None:
+        (left, right), (bottom, top) = sorted(table.x_lod), sorted(table.y_lod)
+        return (left <= x) & (x <= right) & (bottom <= y) & (y <= top)
+    radius = np.hypot(x, y)
+    depth = {"+x": x, "-x": -x, "+y": y, "-y": -y}[table.side] if table.shape == "d" else radius
+    return np.asarray((radius <= (table.outer_lod or 0)) & (depth >= (table.inner_lod or 0)))
+
+
+def _check_outline(key: str, table: HoleTable, camera: Camera, reach_lod: float) -> None:
+    """Judge the shape on a grid of its own, which the camera's edge does not cut."""
+    outer = table.outer_lod or 0.0
+    if table.inner_lod is not None and table.inner_lod >= outer:
+        raise BenchError("dark_hole.inner_lod: must be less than outer_lod")
+    x = np.linspace(*(table.x_lod or (-outer, outer)), OUTLINE_SAMPLES)[None, :]
+    y = np.linspace(*(table.y_lod or (-outer, outer)), OUTLINE_SAMPLES)[:, None]
+    inside = _inside(table, x, y)
+    _check_reach(key, x, y, inside, reach_lod)
+    half = 0.5 / camera.px_per_lod
+    left, right = camera.x_lod[0] - half, camera.x_lod[-1] + half
+    bottom, top = camera.y_lod[0] - half, camera.y_lod[-1] + half
+    off = inside & ~((left <= x) & (x <= right) & (bottom <= y) & (y <= top))
+    if off.sum() > MAX_SHARE_OFF_CAMERA * inside.sum():
+        raise BenchError(
+            f"{key}: {off.sum() / inside.sum():.0%} of the hole is off the camera, which sees x "
+            f"from {left:.1f} to {right:.1f} and y from {bottom:.1f} to {top:.1f} λ/D; check "
+            "camera.star_px, px_per_lod and window"
+        )
+
+
+def _check_reach(
+    key: str, x: FloatArray, y: FloatArray, inside: BoolArray, reach_lod: float
+) -> None:
+    furthest = np.maximum(abs(x), abs(y))[inside].max(initial=0)
+    if furthest > reach_lod + REACH_MARGIN_LOD:
+        raise BenchError(
+            f"{key}: the hole extends to {furthest:.3g} λ/D, past the mirror's reach of "
+            f"{reach_lod:.3g} (half the actuators across the beam); is it in pixels?"
+        )

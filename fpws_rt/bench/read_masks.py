@@ -1,0 +1,137 @@
+"""The pupil and the coronagraph from their tables and their masks."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpws_rt.arrays import ComplexArray
+from fpws_rt.bench.files import ArrayFile, Files
+from fpws_rt.bench.keys import forbid, require
+from fpws_rt.bench.model import Coronagraph, Mask
+from fpws_rt.bench.schema import CoronagraphTable, FileTable, MaskFile, PupilTable
+from fpws_rt.errors import BenchError
+
+KEYS_OF_KIND = {
+    "lyot": ("mask_radius_lod",),
+    "vortex": ("charge",),
+    "mask": ("focal_mask", "focal_mask_px_per_lod", "focal_mask_imaginary", "focal_mask_phase"),
+}
+OPTIONAL_KEYS = ("focal_mask_imaginary", "focal_mask_phase")
+RADIANS = {"rad": 1.0, "deg": np.pi / 180, "waves": 2 * np.pi}
+# Resampling in other tools leaves transmissions a little outside 0 to 1.
+OVERSHOOT = 0.02
+# The lit width over the stated diameter. A hexagon is 1.15 from corner to corner.
+PUPIL_FILL = (0.85, 1.2)
+
+
+def build_pupil(table: PupilTable, files: Files) -> Mask | None:
+    if table.mask is None:
+        return None
+    mask = _pupil_plane_mask("pupil.mask", table.mask, table.diameter_m, None, files)
+    lit = np.argwhere(mask.values > OVERSHOOT * mask.values.max())
+    width_px = int(np.ptp(lit, axis=0).max()) + 1
+    if not PUPIL_FILL[0] <= width_px * mask.sample_m / table.diameter_m <= PUPIL_FILL[1]:
+        raise BenchError(
+            f"pupil.mask: the beam is {width_px} samples wide, but pupil.diameter_m is taken to be "
+            f'{table.diameter_m / mask.sample_m:g}; write {{ file = "...", diameter_px = ... }}'
+        )
+    return mask
+
+
+def build_coronagraph(
+    table: CoronagraphTable, pupil: PupilTable, bands: int, files: Files
+) -> Coronagraph:
+    for kind, names in KEYS_OF_KIND.items():
+        reason = f"with kind = {table.kind!r}"
+        if kind == table.kind:
+            require("coronagraph", table, [n for n in names if n not in OPTIONAL_KEYS], reason)
+        else:
+            forbid("coronagraph", table, names, reason)
+    if table.charge is not None and (table.charge == 0 or table.charge % 2):
+        raise BenchError(f"coronagraph.charge: must be even and not 0, but is {table.charge}")
+    if table.lyot_stop is None:
+        require("coronagraph", table, ["lyot_stop_fraction"], "unless lyot_stop is given")
+    else:
+        forbid("coronagraph", table, ["lyot_stop_fraction"], "beside lyot_stop")
+
+    def pupil_plane(name: str, source: MaskFile | None) -> Mask | None:
+        key = f"coronagraph.{name}"
+        return source and _pupil_plane_mask(key, source, pupil.diameter_m, pupil.mask, files)
+
+    return Coronagraph(
+        kind=table.kind,
+        lyot_stop_fraction=table.lyot_stop_fraction or 1.0,
+        mask_radius_lod=table.mask_radius_lod or 0.0,
+        charge=table.charge or 0,
+        focal_mask=_focal_mask(table, bands, files),
+        focal_mask_px_per_lod=table.focal_mask_px_per_lod or 0.0,
+        apodiser=pupil_plane("apodiser", table.apodiser),
+        lyot_stop=pupil_plane("lyot_stop", table.lyot_stop),
+    )
+
+
+def _pupil_plane_mask(
+    key: str, source: MaskFile, diameter_m: float, pupil: MaskFile | None, files: Files
+) -> Mask:
+    file = files.read(key, source)
+    values = file.real()
+    file.require_finite(values)
+    if values.min() < -OVERSHOOT or values.max() > 1 + OVERSHOOT or values.max() < OVERSHOOT:
+        raise file.fault(
+            f"runs from {values.min():.3g} to {values.max():.3g}, "
+            "but an amplitude transmission runs from 0 to 1"
+        )
+    diameter_px, centre_px = source.diameter_px, source.centre_px
+    # The masks of one design come on one grid.
+    if pupil is not None and files.read("pupil.mask", pupil).values.shape == values.shape:
+        diameter_px, centre_px = diameter_px or pupil.diameter_px, centre_px or pupil.centre_px
+    sample_m = diameter_m / (diameter_px or max(values.shape))
+    return Mask(_centred(file, values.clip(0, 1), centre_px, 0.0), sample_m)
+
+
+def _focal_mask(table: CoronagraphTable, bands: int, files: Files) -> ComplexArray | None:
+    if table.focal_mask is None:
+        return None
+
+    def cube(name: str, source: FileTable) -> tuple[ArrayFile, NDArray[Any]]:
+        file = files.read(f"coronagraph.{name}", source)
+        values = file.values
+        if values.ndim not in (2, 3) or (values.ndim == 3 and len(values) != bands):
+            raise file.fault(
+                f"has shape {list(values.shape)}; it must be one image, "
+                f"or one for each of the {bands} bands"
+            )
+        file.require_finite(values)
+        return file, np.broadcast_to(values, (bands, *values.shape[-2:]))
+
+    file, mask = cube("focal_mask", table.focal_mask)
+    if second := table.focal_mask_phase or table.focal_mask_imaginary:
+        name = "focal_mask_phase" if table.focal_mask_phase else "focal_mask_imaginary"
+        forbid("coronagraph", table, set(OPTIONAL_KEYS) - {name}, f"beside {name}")
+        other, values = cube(name, second)
+        if values.shape != mask.shape or np.iscomplexobj(values) or np.iscomplexobj(mask):
+            raise other.fault("this and focal_mask must be real arrays of one shape")
+        if table.focal_mask_phase:
+            mask = mask * np.exp(1j * values * RADIANS[other.unit(table.focal_mask_phase, RADIANS)])
+        else:
+            mask = mask + 1j * values
+    if not OVERSHOOT < abs(mask).max() <= 1 + OVERSHOOT:
+        raise file.fault(f"peaks at {abs(mask).max():.3g}, but a transmission peaks near 1")
+    centre = table.focal_mask.centre_px
+    return np.array([_centred(file, image, centre, image[0, 0]) for image in mask], complex)
+
+
+def _centred(
+    file: ArrayFile, image: NDArray[Any], centre: tuple[float, float] | None, outside: complex
+) -> NDArray[Any]:
+    """An image padded so that `centre` is its middle."""
+    if centre is None:
+        return image
+    padding = []
+    for position, count in zip(centre, image.shape, strict=True):
+        if not 0 <= position <= count - 1 or (2 * position) % 1:
+            raise file.fault("centre_px must lie in the array, on a sample or midway between two")
+        excess = round(2 * position) - (count - 1)
+        padding.append((max(-excess, 0), max(excess, 0)))
+    return np.pad(image, padding, constant_values=outside)  # type: ignore[call-overload]
