@@ -1,0 +1,1 @@
+"""The compiled kernels. Importing them imports numba and scipy."""
