@@ -1,1 +1,6 @@
-"""A simulated bench behind the device protocol."""
+"""A simulated camera and mirrors, in this process or behind the device protocol."""
+
+from fpws_sim.bench import SimulatedBench
+from fpws_sim.truth import PRESETS, Disc, Planet, Truth
+
+__all__ = ["PRESETS", "Disc", "Planet", "SimulatedBench", "Truth"]

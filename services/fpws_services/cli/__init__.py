@@ -10,6 +10,7 @@ from fpws_services.text import printable
 
 # As "module:function", in the order of `--help`. The function's name is the command's.
 COMMANDS: tuple[str, ...] = (
+    "sim:sim",
 )
 
 

@@ -1,0 +1,66 @@
+"""Changed copies of a bench file, which keep its owner's comments and layout."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from fpws_rt.bench.files import Files
+from fpws_rt.bench.model import Bench
+
+Changes = Mapping[tuple[str, int | None], Mapping[str, Any]]
+"""New values by (table, its number in a list or None). A value of None removes its key."""
+
+FILE_KEYS = frozenset(
+    [
+        "file",
+        "mask",
+        "influence",
+        "actuator_mask",
+        "tie_map",
+        "flat_map",
+        "gain_map",
+        "focal_mask",
+        "focal_mask_imaginary",
+        "focal_mask_phase",
+        "apodiser",
+        "lyot_stop",
+        "bias_map",
+        "dark_map",
+        "bad_pixel_map",
+        "weights",
+        "server_key",
+        "client_key",
+    ]
+)
+
+
+def edited_text(bench: Bench, changes: Changes, folder: Path) -> str:
+    """The bench file with some keys changed, fit to be saved in `folder`."""
+    document: Any = tomlkit.parse(bench.text)
+    if folder.resolve() != bench.path.parent.resolve():
+        _anchor_paths(document, Files(bench.path.parent, bench.files))
+    for (name, number), values in changes.items():
+        table = document[name] if number is None else document[name][number]
+        for key, value in values.items():
+            if value is None:
+                table.pop(key, None)
+            else:
+                table[key] = value
+    return tomlkit.dumps(document)
+
+
+def _anchor_paths(item: Any, files: Files) -> None:
+    if isinstance(item, list):
+        for entry in item:
+            _anchor_paths(entry, files)
+    elif isinstance(item, dict):
+        for key, value in list(item.items()):
+            if key in FILE_KEYS and isinstance(value, str):
+                item[key] = str(files.locate(str(value)))
+            elif key == "driver" and ".py:" in value:
+                source, _, name = value.rpartition(":")
+                item[key] = f"{files.locate(source)}:{name}"
+            elif key != "options":
+                _anchor_paths(value, files)
