@@ -10,6 +10,10 @@ from fpws_services.text import printable
 
 # As "module:function", in the order of `--help`. The function's name is the command's.
 COMMANDS: tuple[str, ...] = (
+    "dashboard:dashboard",
+    "report:report",
+    "export:export",
+    "replay:replay",
     "sim:sim",
 )
 

@@ -1,5 +1,6 @@
 """What a run leaves on disk: its folder, recording, checkpoints and summary."""
 
+from fpws_services.storage.analysis import load_results, output_folder, save_analysis
 from fpws_services.storage.checkpoint import Checkpoint
 from fpws_services.storage.entries import BlockEntry, Entry, Event, Progress, RawFrame
 from fpws_services.storage.files import StorageError
@@ -22,5 +23,8 @@ __all__ = [
     "RecordingWriter",
     "RunFolder",
     "StorageError",
+    "load_results",
     "open_recording",
+    "output_folder",
+    "save_analysis",
 ]

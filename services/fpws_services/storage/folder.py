@@ -1,5 +1,6 @@
 """A run's folder: private, locked while its daemon lives, and never overwritten."""
 
+import json
 import os
 import time
 from pathlib import Path
@@ -17,7 +18,13 @@ from fpws_services.storage.manifest import (
     read_manifest,
     write_manifest,
 )
-from fpws_services.storage.results import Estimate, read_result, summarise, write_result
+from fpws_services.storage.results import (
+    ESTIMATE_NAME,
+    Estimate,
+    read_result,
+    summarise,
+    write_result,
+)
 from fpws_services.storage.schema import create_database
 
 if TYPE_CHECKING:
@@ -117,10 +124,11 @@ class RunFolder:
         return checkpoint
 
     def save_estimate(self, belief: Belief, findings: Findings) -> None:
-        write_result(self.path / "estimate.msgpack", "estimate", Estimate(belief, findings))
+        estimate = Estimate(belief, findings, self.fingerprint)
+        write_result(self.path / ESTIMATE_NAME, "estimate", estimate)
 
     def load_estimate(self) -> Estimate | None:
-        return read_result(self.path / "estimate.msgpack", "estimate", Estimate)
+        return read_result(self.path / ESTIMATE_NAME, "estimate", Estimate)
 
     def save_outcome(self, outcome: Outcome) -> None:
         write_result(self.path / "outcome.msgpack", "outcome", outcome)
@@ -134,6 +142,14 @@ class RunFolder:
         summary |= {"estimator": self.estimator, **extra}
         write_json(self.summary_path, summary)
         return summary
+
+    def final_summary(self) -> dict[str, Any] | None:
+        """The summary, if the run has ended in good order."""
+        try:
+            summary = dict(json.loads(self.summary_path.read_bytes()))
+        except (OSError, TypeError, ValueError):
+            return None
+        return summary if summary.get("state") == "finished" else None
 
 
 def _refuse_occupied(path: Path) -> None:

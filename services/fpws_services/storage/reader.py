@@ -83,6 +83,12 @@ class Recording:
     def unrecorded_frames(self) -> int:
         return int(self._value("SELECT total(frames) FROM unrecorded"))
 
+    @property
+    def raw_dtype(self) -> np.dtype[Any]:
+        """A type that holds the counts of every frame."""
+        names = self._rows("SELECT DISTINCT dtype FROM frames")
+        return np.result_type(np.uint8, *(self._array(b"", name) for (name,) in names))
+
     def sequences(self, role: str | None = None) -> list[int]:
         """The frames that were not rejected, in order; only "probe" or "science" ones if asked."""
         query = "SELECT sequence FROM frames WHERE rejected = '' AND role = coalesce(?, role)"

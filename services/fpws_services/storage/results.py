@@ -10,6 +10,7 @@ from fpws_services.storage.files import StorageError, atomic_file, check_header,
 
 # A belief carries its model's coefficients, which can outgrow a message on a large bench.
 MAX_RESULT_BYTES = 4 * 2**30
+ESTIMATE_NAME = "estimate.msgpack"
 Result = TypeVar("Result")
 
 
@@ -17,6 +18,7 @@ Result = TypeVar("Result")
 class Estimate:
     belief: Belief
     findings: Findings
+    fingerprint: str = ""  # of the bench
 
 
 def write_result(path: Path, kind: str, record: object) -> None:

@@ -1,0 +1,177 @@
+"""A daemon's snapshot as what the page draws. Names go in captions, and never inside a plot."""
+
+import base64
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fpws_rt.arrays import FloatArray
+from fpws_rt.records import Findings, SkyMap
+from fpws_services import wire
+from fpws_services.following import Sighting
+from fpws_services.images import (
+    DETECTION_SIGMAS,
+    centred_axis,
+    decades,
+    largest,
+    outline,
+    significance,
+    step,
+    surroundings,
+)
+
+# A picture is thinned to this many samples across: about as many as its panel can show.
+MAX_SAMPLES = 200
+# A frame is stale once this long has passed beyond twice its exposure.
+STALE_FRAME_S = 10.0
+SKY = ("x (λ/D)", "y (λ/D)")
+BEAM = ("x (mm)", "y (mm)")
+ACTUATORS = ("Column (actuators)", "Row (actuators)")
+Panel = dict[str, Any]
+
+
+def page_state(sighting: Sighting) -> dict[str, Any]:
+    snapshot = sighting.snapshot
+    findings = wire.from_plain(Findings, snapshot["findings"] or {})
+    maps = list(_mirrors(snapshot, findings))
+    if findings.sky is not None:
+        maps.append(_planets(findings.sky))
+    return {
+        "link": sighting.link,
+        "age_s": sighting.age_s,
+        "status": snapshot["status"],
+        "history": snapshot["history"],
+        "events": snapshot["events"],
+        "camera": _camera(snapshot) if snapshot["frame"] else None,
+        "maps": maps + list(_surfaces(findings)),
+    }
+
+
+def _panel(
+    x: FloatArray, y: FloatArray, values: FloatArray, span: tuple[float, float], **labels: Any
+) -> Panel:
+    stride = math.ceil(max(values.shape) / MAX_SAMPLES)
+    thinned = values[::stride, ::stride].astype("<f4")
+    return {
+        "grid": {"x0": x[0], "dx": stride * step(x), "y0": y[0], "dy": stride * step(y)},
+        "z": {
+            "dtype": "f4",
+            "shape": "{},{}".format(*thinned.shape),
+            "bdata": base64.b64encode(thinned.tobytes()).decode(),
+        },
+        "span": span,
+        "colours": "diverging",
+        "note": "",
+        "marks": [],
+    } | labels
+
+
+def _about(centre: float, values: FloatArray, at_least: float) -> tuple[float, float]:
+    reach = max(largest(values - centre), at_least)
+    return centre - reach, centre + reach
+
+
+def _camera(snapshot: dict[str, Any]) -> Panel:
+    bench, frame = snapshot["bench"], snapshot["frame"]
+    x, y, hole = bench["x_lod"], bench["y_lod"], bench["hole"]
+    rows, columns = surroundings(hole, x, y)
+    intensity = frame["intensity"][rows, columns]
+    # The history keeps the scale steady, so that the hole is seen to darken.
+    low, high = decades(np.asarray(snapshot["history"]["contrast"]), faint_percent=0)
+    if len(snapshot["history"]["contrast"]) < 2:
+        low, high = decades(intensity)
+    age_s = snapshot["status"]["unix_s"] - frame["unix_s"]
+    stale = age_s > STALE_FRAME_S + 2 * frame["exposure_s"]
+    facts = [bench["bands"][frame["band"]], frame["role"], f"{frame['exposure_s']:.3g} s"]
+    return _panel(
+        x[columns],
+        y[rows],
+        np.log10(np.maximum(intensity, 10.0**low)),
+        (low, high + 1),
+        title="Camera",
+        note=" · ".join(facts + [f"taken {age_s:.0f} s ago"] * stale),
+        stale=stale,
+        axes=SKY,
+        unit="Normalised intensity",
+        colours="log",
+        outline=outline(hole, x, y).T,
+    )
+
+
+def _mirrors(snapshot: dict[str, Any], findings: Findings) -> Iterator[Panel]:
+    learnt = {mirror.name: mirror for mirror in findings.mirrors}
+    for mirror in snapshot["mirrors"]:
+        name, surface_nm, used = mirror["name"], 1e9 * mirror["surface_m"], 100 * mirror["headroom"]
+        y, x = (np.arange(size, dtype=float) for size in surface_nm.shape)
+        stuck = [
+            (actuator["column"], actuator["row"])
+            for actuator in snapshot["status"]["stuck_actuators"]
+            if actuator["mirror"] == name
+        ]
+        shared = {"axes": ACTUATORS, "marks": stuck, "symbol": "x"}
+        yield _panel(
+            x,
+            y,
+            surface_nm,
+            _about(0, surface_nm, at_least=1),
+            title=f"{name}: shape",
+            note=f"{np.std(surface_nm):.1f} nm rms",
+            unit="Surface (nm)",
+            **shared,
+        )
+        yield _panel(
+            x,
+            y,
+            used,
+            (0, 100),
+            title=f"{name}: limits",
+            note=f"up to {np.max(used):.0f}%",
+            unit="Range used (%)",
+            colours="rising",
+            **shared,
+        )
+        if name in learnt:
+            yield _panel(
+                x,
+                y,
+                learnt[name].gains,
+                _about(1, learnt[name].gains, at_least=0.01),
+                title=f"{name}: gains",
+                note=f"{len(stuck)} stuck (×)" if stuck else "none stuck",
+                unit="Gain (ratio to bench file)",
+                **shared,
+            )
+
+
+def _planets(sky: SkyMap) -> Panel:
+    sigmas = significance(sky)
+    return _panel(
+        sky.x_lod,
+        sky.y_lod,
+        sigmas,
+        _about(0, sigmas, at_least=DETECTION_SIGMAS),
+        title="Planets",
+        note=f"{len(sky.planets) or 'none'} at {DETECTION_SIGMAS}σ",
+        axes=SKY,
+        unit="Significance (σ)",
+        marks=[(planet.x_lod, planet.y_lod) for planet in sky.planets],
+        symbol="ring",
+    )
+
+
+def _surfaces(findings: Findings) -> Iterator[Panel]:
+    for surface in findings.surfaces:
+        wavefront_nm = 1e9 * surface.wavefront_m
+        y, x = (centred_axis(size, 1e3 * surface.sample_m) for size in wavefront_nm.shape)
+        yield _panel(
+            x,
+            y,
+            wavefront_nm,
+            _about(0, wavefront_nm, at_least=0.1),
+            title=f"Surface {surface.name}",
+            note=f"{np.nanstd(wavefront_nm):.1f} nm rms",
+            axes=BEAM,
+            unit="Wavefront (nm)",
+        )

@@ -1,0 +1,80 @@
+"""What limits the hole, in plain words."""
+
+from dataclasses import dataclass
+
+# For each key of `Outcome.budget`: its name, what it means, and what would help.
+WORDS = {
+    "photons": (
+        "photons",
+        "The starlight left is about as faint as the frames so far can measure.",
+        "Expose for longer, or brighten the source. Where frames hold only a few electrons, a "
+        "camera with less read noise helps too.",
+    ),
+    "drift": (
+        "drift",
+        "The optics change between one measurement and the next, and the hole fills as they do.",
+        "Steady the bench: its temperature, the air and the mounts. A brighter source lets the "
+        "loop follow the drift more closely.",
+    ),
+    "model_error": (
+        "model error",
+        "The model cannot yet predict the mirror's steps well enough to remove what is left.",
+        "Let the loop learn for longer. Check the geometry with fpws align, and list every "
+        "optic that may be rough as a surface in the bench file.",
+    ),
+    "stroke": (
+        "stroke",
+        "A darker hole would need actuators to move beyond their limits.",
+        "Improve the flat map so that more of the range is free, make the hole smaller, or use "
+        "a mirror with more stroke.",
+    ),
+    "dac_steps": (
+        "DAC steps",
+        "The mirror's smallest step is too coarse to make the last corrections.",
+        "Use electronics with more bits, or spread the same bits over a smaller range.",
+    ),
+    "bandwidth": (
+        "bandwidth",
+        "No one shape of the mirrors darkens every band and every pixel at once.",
+        "Narrow the bands, make the hole smaller or one-sided, or add a mirror out of the pupil.",
+    ),
+    "incoherent": (
+        "incoherent light",
+        "Most of the light in the hole does not interfere with the star, so no mirror can "
+        "remove it. It is not counted in the contrast.",
+        "See whether the planet image explains it. If not, look for stray light, ghosts, jitter "
+        "or a second polarisation, and take a fresh dark.",
+    ),
+}
+# The shares are estimates, good to about a factor of two: one within that is named as well.
+CLOSE_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class Limit:
+    key: str
+    name: str
+    meaning: str
+    help: str
+    intensity: float
+    share: float  # of all the light accounted for
+    leading: bool
+
+
+def rank_limits(budget: dict[str, float]) -> list[Limit]:
+    """The limits, largest first. There are none if the budget accounts for no light."""
+    known = {key: value for key, value in budget.items() if 0 <= value < float("inf")}
+    total = sum(known.values())
+    if not total:
+        return []
+    largest = max(known.values())
+    return [
+        Limit(
+            key,
+            *WORDS.get(key, (key, "", "")),
+            intensity=value,
+            share=value / total,
+            leading=value >= CLOSE_SHARE * largest,
+        )
+        for key, value in sorted(known.items(), key=lambda item: -item[1])
+    ]
