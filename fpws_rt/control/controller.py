@@ -1,0 +1,180 @@
+"""The controller: from each belief, the next mirror shape and the exposures to take there."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fpws_rt.arrays import Arrays
+from fpws_rt.bench.model import Bench
+from fpws_rt.control.budget import uncorrected_light, unknown_light
+from fpws_rt.control.probes import PAIRS, Probes
+from fpws_rt.control.schedule import FIRST_ELECTRONS, Schedule
+from fpws_rt.control.shots import block_shots
+from fpws_rt.control.step import Step, Stepper
+from fpws_rt.errors import MismatchError
+from fpws_rt.estimation.contrast import contrast_of, speckle_count
+from fpws_rt.estimation.measurements import UNKNOWN_FIELD
+from fpws_rt.estimation.registry import make_predictor
+from fpws_rt.records import Belief, Outcome, Plan
+
+# Bold steps stop this many blocks before the budget ends, so that their errors can be cleaned up.
+CLEANING_BLOCKS = 3.0
+# While holding, the Jacobian and the damping are refreshed once in this many blocks.
+STEERED_BLOCKS = 8
+# A hole this many times brighter than predicted, and than the best, has been lost.
+LOST = 30.0
+# A remainder of the budget below this share of the time spent is not worth a block.
+CRUMBS = 0.005
+# Fields through the Lyot stop have about this many real degrees of freedom for each speckle,
+# counting the hole's edge, against two for each pixel.
+FREEDOM_PER_SPECKLE = 2.0
+
+
+class Controller:
+    """Chooses probes, exposure times and the next shape. It has nothing to tune."""
+
+    def __init__(self, bench: Bench, estimator: str):
+        self.bench = bench
+        self.stepper = Stepper(bench, make_predictor(estimator, bench))
+        self._flux = float(np.mean([band.peak_e_per_s for band in bench.bands]))
+        share = min(FREEDOM_PER_SPECKLE * speckle_count(bench) / int(bench.hole.sum()), 1.0)
+        self.schedule = Schedule(len(bench.bands) / self._flux, share)
+        self._best = Outcome(np.zeros(bench.command_size), UNKNOWN_FIELD, UNKNOWN_FIELD)
+        self._best_s = 0.0  # the belief's exposure when the best hole was measured
+        self._plans = 0
+        self._step: Step | None = None  # from the belief last seen
+        self._seen_blocks = self._refreshed_blocks = -1
+        self._uncorrected: dict[str, float] = {}
+        self._block_s = self._probed_s = 0.0
+
+    def plan(self, belief: Belief, remaining_s: float | None = None) -> Plan | None:
+        """The next block, within `remaining_s` of exposure; None when that is too little.
+
+        A belief that has been seen before gets more frames at the same centre, cheaply.
+        """
+        if belief.mismatch:
+            raise MismatchError(
+                f"the bench does not match its file: {belief.mismatch}. "
+                "Run `fpws align` to measure the keys that are wrong."
+            )
+        schedule = self.schedule
+        # Rounding in the caller's sum must never take it over the budget.
+        left_s = np.inf if remaining_s is None else remaining_s * (1 - 1e-9)
+        if left_s <= CRUMBS * min(schedule.spent_s, 10 * self._block_s):
+            return None
+        note = ""
+        if self._step is None or belief.blocks != self._seen_blocks:
+            self._step, note = self._decide(belief, left_s)
+        self._plans += 1
+        probes = Probes(self.stepper, self._step.command, self._plans, PAIRS)
+        brightest = max(probes.light(probes.tallest_m), 1e-300) * self._flux
+        first_s = 2 * PAIRS * len(self.bench.bands) * FIRST_ELECTRONS / brightest
+        timing = schedule.timing(belief, first_s, left_s)
+        memory_s = min(self._probed_s, self._drift_memory_s(belief))
+        shots = block_shots(probes, self._step, belief, timing, left_s, memory_s)
+        if not shots:
+            return None
+        self._block_s = sum(shot.exposure_s for shot in shots)
+        self._probed_s += sum(shot.exposure_s for shot in shots if shot.role == "probe")
+        schedule.spent_s += self._block_s
+        return Plan(self._step.command, shots, schedule.phase, note)
+
+    def finish(self, belief: Belief) -> Outcome:
+        """The best hole: one last careful step, unless an earlier hole is darker."""
+        if not belief.blocks or belief.mismatch or self._is_lost(belief):
+            return self._best
+        self._remember(belief)
+        self.stepper.refresh(belief)
+        step = self.stepper.step(belief, boldly=False)
+        self._uncorrected = uncorrected_light(self.stepper, belief, step)
+        contrast = contrast_of(self.bench, step.field, belief.field_variance + step.added_variance)
+        if contrast[0] <= self._aged(belief):
+            self._best = Outcome(step.command, *contrast, self._budget(belief))
+        return self._best
+
+    def best(self) -> Outcome:
+        """The darkest hole that has been measured, allowing for drift since."""
+        return self._best
+
+    def state(self) -> Arrays:
+        best = self._best
+        numbers = [best.contrast, best.contrast_sigma, self._best_s, self._plans]
+        numbers += [self._block_s, self._probed_s, self.stepper.caution, self.stepper.boldness]
+        return self.schedule.state() | {"best": best.command, "numbers": np.array(numbers, float)}
+
+    def restore(self, state: Arrays) -> None:
+        self.schedule.restore(state)
+        contrast, sigma, self._best_s, plans, *rest = state["numbers"].tolist()
+        self._block_s, self._probed_s, self.stepper.caution, self.stepper.boldness = rest
+        self._best, self._plans = Outcome(np.array(state["best"]), contrast, sigma), int(plans)
+        self._step, self._refreshed_blocks = None, -1
+
+    def _decide(self, belief: Belief, remaining_s: float) -> tuple[Step, str]:
+        """The next centre, and anything that the operator should hear of."""
+        schedule, stepper = self.schedule, self.stepper
+        self._seen_blocks, phase, lost = belief.blocks, schedule.phase, self._is_lost(belief)
+        age = belief.blocks - self._refreshed_blocks
+        fresh = phase != "holding" or lost or self._step is None or not 0 < age < STEERED_BLOCKS
+        if fresh:
+            stepper.refresh(belief)
+            self._refreshed_blocks = belief.blocks
+        if lost:
+            return self._recover(belief)
+        if belief.blocks:
+            self._remember(belief)
+        else:
+            self._best = replace(self._best, command=belief.command)
+        schedule.observe(belief, stepper.jacobian_error)
+        if not belief.blocks:
+            return Step(belief.command, belief.field, 0.0), ""
+        if fresh:
+            time_to_clean = schedule.blocks_left(remaining_s) > CLEANING_BLOCKS
+            step = stepper.step(belief, boldly=time_to_clean and schedule.phase != "holding")
+            self._uncorrected = uncorrected_light(stepper, belief, step)
+        else:
+            step = stepper.steer(belief)
+        self._best = replace(self._best, budget=self._budget(belief))
+        began_holding = schedule.phase == "holding" and phase != "holding"
+        cause = "digging has stopped paying" if schedule.stalled else "drift now limits the hole"
+        return step, f"holding: {cause}" if began_holding else ""
+
+    def _is_lost(self, belief: Belief) -> bool:
+        if self.schedule.phase == "recovering" or belief.blocks < 2:
+            return False
+        step, expected = self._step, np.inf
+        if step is not None and np.array_equal(step.command, belief.command):
+            expected = self.stepper.light(step.field) + step.added_variance + self._aged(belief)
+        return belief.diverged or not belief.contrast < LOST * expected
+
+    def _recover(self, belief: Belief) -> tuple[Step, str]:
+        """Go back to the best known shape and measure it afresh: the bench may have changed."""
+        note = (
+            f"the hole rose from {self._best.contrast:.1e} to {belief.contrast:.1e}, which the "
+            "model did not predict: returning to the best known shape, and digging again"
+        )
+        self.schedule.restart()
+        self.stepper.chasten()
+        self._probed_s = 0.0
+        command = self._best.command
+        self._best = Outcome(command, belief.contrast, belief.contrast, self._best.budget)
+        return Step(command, self.stepper.predictor.field(command), belief.contrast), note
+
+    def _remember(self, belief: Belief) -> None:
+        if self.schedule.phase == "recovering" or belief.contrast <= self._aged(belief):
+            self._best = Outcome(belief.command, belief.contrast, belief.contrast_sigma)
+            self._best_s = belief.exposure_s
+
+    def _aged(self, belief: Belief) -> float:
+        """The most that the best hole's contrast may well be by now."""
+        drifted = belief.drift_per_s * max(belief.exposure_s - self._best_s, 0.0)
+        return self._best.contrast + self._best.contrast_sigma + drifted
+
+    def _drift_memory_s(self, belief: Belief) -> float:
+        """The probing time after which drift has undone as much as more photons would add."""
+        noise = self.schedule.photon_variance_s * self.schedule.speckle_share
+        return float(np.sqrt(noise / max(belief.drift_per_s, 1e-300)))
+
+    def _budget(self, belief: Belief) -> dict[str, float]:
+        noise = self.schedule.photon_variance_s * self.schedule.speckle_share
+        steady = noise / max(self._probed_s, 1e-300)
+        return self._uncorrected | unknown_light(self.stepper, belief, steady, self._block_s)

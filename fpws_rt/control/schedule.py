@@ -1,0 +1,127 @@
+"""How to spend time: how long each block is, and when to stop digging and observe."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fpws_rt.arrays import Arrays
+from fpws_rt.records import Belief, Phase
+
+# The first probes collect about this many electrons a pixel: a 1% measurement of their field.
+FIRST_ELECTRONS = 3000.0
+# Later blocks add this share to the time spent so far. Depth goes as 1/time, so each block then
+# improves the hole by the same factor, and a dig takes a number of blocks logarithmic in its length.
+GROWTH = 0.25
+# A small budget is still cut into at least about 15 blocks by making the first this share of it.
+LARGEST_FIRST_SHARE = 0.02
+# While digging, this share of the time goes on unprobed frames: they check the estimate, and they
+# hold nearly all that is known of the planet.
+DIGGING_SCIENCE_SHARE = 0.05
+# While holding, probes take a share of the time within this range.
+PROBE_SHARES = (0.04, 0.16)
+# Probes come often enough that drift between them adds this share to the noise that they leave.
+LATENESS = 0.3
+# With no drift to be seen, the hole is still probed this often, in seconds of exposure.
+LONGEST_CYCLE_S = 300.0
+# Digging has stopped paying when doubling the time leaves more than this share of the light.
+STALLED = 0.85
+# No verdict on that before this many blocks, nor on drift before it has lasted this many.
+FEWEST_BLOCKS, DRIFTING_BLOCKS = 14, 3
+# The estimator is still learning the optics while its Jacobian's error falls by this factor a block.
+LEARNING_RATE = 0.85
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Seconds for one block, over all bands."""
+
+    probing_s: float
+    science_s: float
+
+
+@dataclass
+class Schedule:
+    """`photon_variance_s` is a pixel's variance of field after one second of probing."""
+
+    photon_variance_s: float
+    # The share of that which survives a fit to the fields that can come through the Lyot stop.
+    speckle_share: float
+    phase: Phase = "learning"
+    spent_s: float = 0.0  # since this dig began
+    jacobian_error: float = np.inf
+    drifting_blocks: int = 0
+    stalled: bool = False
+    history: list[tuple[float, float]] = field(default_factory=list)  # spent_s, best contrast
+
+    def observe(self, belief: Belief, jacobian_error: float) -> None:
+        """Move between phases on a new belief."""
+        learning = jacobian_error < LEARNING_RATE * self.jacobian_error
+        self.jacobian_error = jacobian_error
+        if not belief.blocks:
+            return
+        block_s = GROWTH * self.spent_s
+        drifting = belief.drift_per_s * block_s**2 > self.photon_variance_s * self.speckle_share
+        self.drifting_blocks = self.drifting_blocks + 1 if drifting else 0
+        if self.phase != "holding":
+            lowest = min([belief.contrast, *(contrast for _, contrast in self.history[-1:])])
+            self.history.append((self.spent_s, lowest))
+            times, contrasts = np.array(self.history).T
+            earlier = contrasts[times <= self.spent_s / 2].min(initial=np.inf)
+            self.stalled = len(times) >= FEWEST_BLOCKS and bool(lowest > STALLED * earlier)
+        if self.stalled or self.drifting_blocks >= DRIFTING_BLOCKS:
+            self.phase = "holding"
+        elif not (self.phase == "learning" and learning):
+            self.phase = "digging"
+
+    def restart(self) -> None:
+        """The hole was lost: dig again, from short exposures."""
+        self.phase, self.spent_s, self.history = "recovering", 0.0, []
+        self.drifting_blocks, self.stalled = 0, False
+
+    def timing(self, belief: Belief, first_s: float, remaining_s: float) -> Timing:
+        """`first_s` is what the brightest probes need for FIRST_ELECTRONS."""
+        if self.phase == "holding":
+            block_s, probe_share = self._cycle(belief)
+        else:
+            first_s = min(first_s, LARGEST_FIRST_SHARE * (self.spent_s + remaining_s))
+            block_s, probe_share = max(first_s, GROWTH * self.spent_s), 1 - DIGGING_SCIENCE_SHARE
+        if remaining_s < 1.5 * block_s:
+            block_s = remaining_s
+        return Timing(block_s * probe_share, block_s * (1 - probe_share))
+
+    def blocks_left(self, remaining_s: float) -> float:
+        """Of digging, after the one about to be planned."""
+        return float(np.log1p(remaining_s / max(self.spent_s, 1e-300)) / np.log1p(GROWTH) - 1)
+
+    def state(self) -> Arrays:
+        numbers = [self.spent_s, self.jacobian_error, self.drifting_blocks, self.stalled]
+        return {
+            "phase": np.array(_PHASES.index(self.phase)),
+            "schedule": np.array(numbers, float),
+            "history": np.array(self.history, float).reshape(-1, 2),
+        }
+
+    def restore(self, state: Arrays) -> None:
+        self.phase = _PHASES[int(state["phase"])]
+        self.spent_s, self.jacobian_error, drifting, stalled = state["schedule"].tolist()
+        self.drifting_blocks, self.stalled = int(drifting), bool(stalled)
+        self.history = [(spent_s, contrast) for spent_s, contrast in state["history"].tolist()]
+
+    def _cycle(self, belief: Belief) -> tuple[float, float]:
+        """Seconds from probes to probes, and their share of the time.
+
+        Probing for a share d of the time against drift q leaves a variance √(q·n/d), where n is
+        the variance after one second. The share is the least that keeps this below the light
+        which no probing removes.
+        """
+        drift, noise = belief.drift_per_s, self.photon_variance_s * self.speckle_share
+        longest_s = min(LONGEST_CYCLE_S, GROWTH * self.spent_s)
+        if not drift:
+            return longest_s, PROBE_SHARES[0]
+        floor = self.history[-1][1] if self.stalled else 0.0
+        share = float(np.clip(drift * noise / max(LATENESS * floor, 1e-30) ** 2, *PROBE_SHARES))
+        level = max(np.sqrt(drift * noise / share), LATENESS * floor)
+        return float(min(2 * LATENESS * level / drift, longest_s)), share
+
+
+_PHASES: tuple[Phase, ...] = ("learning", "digging", "holding", "recovering")

@@ -1,0 +1,95 @@
+"""A dense Kalman filter that takes many measurements at once, as symmetric matrix products."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import blas
+
+from fpws_rt.arrays import Arrays, FloatArray
+
+# Errors drawn from the posterior and carried along with it. Each gives the controller a whole
+# Jacobian's worth of samples, so a few are enough.
+DRAWS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """The state's uncertainty as some measurements see it."""
+
+    rows: FloatArray  # H: [measurements, states]
+    cross: FloatArray  # P Hᵀ
+    covariance: FloatArray  # H P Hᵀ
+
+
+class DenseFilter:
+    """Mean x and covariance P, of which only the lower triangle is kept: it cannot lose symmetry."""
+
+    def __init__(self, prior_variances: FloatArray):
+        size = len(prior_variances)
+        self.mean = np.zeros(size)
+        self._lower = np.zeros((size, size), order="F")
+        self._random_state = 0
+        self.draws = np.zeros((size, DRAWS))
+        self.widen(np.arange(size), prior_variances)
+
+    @property
+    def variances(self) -> FloatArray:
+        return np.array(self._lower.diagonal())
+
+    def covariance(self, at: slice) -> FloatArray:
+        """A diagonal block of P."""
+        lower = np.tril(self._lower[at, at])
+        return np.asarray(lower + np.tril(lower, -1).T)
+
+    def widen(self, indices: np.ndarray, variances: FloatArray) -> None:
+        """Add independent process noise to some states."""
+        self._lower[indices, indices] += variances
+        self.draws[indices] += np.sqrt(variances)[:, None] * self._normal(len(indices))
+
+    def project(self, rows: FloatArray) -> Projection:
+        cross = blas.dsymm(1.0, self._lower, rows.T, lower=True)
+        return Projection(rows, cross, rows @ cross)
+
+    def replace(self, at: slice, rows: FloatArray) -> None:
+        """Replace the errors of the states `at` by `rows` times those of all. The mean stays."""
+        seen = self.project(rows)
+        self._lower[at, :] = seen.cross.T
+        self._lower[:, at] = seen.cross
+        self._lower[at, at] = seen.covariance
+        self.draws[at] = rows @ self.draws
+
+    def update(self, seen: Projection, noise: FloatArray, innovations: FloatArray) -> float:
+        """Take in measurements with noise covariance R. Returns νᵀ S⁻¹ ν; `seen` is used up.
+
+        With S = H P Hᵀ + R = L Lᵀ and W = P Hᵀ L⁻ᵀ: x += W L⁻¹ ν, and P −= W Wᵀ.
+        """
+        root = linalg.cholesky(seen.covariance + noise, lower=True, check_finite=False)
+        jitter = linalg.cholesky(noise, lower=True, check_finite=False) @ self._normal(len(noise))
+        gain = blas.dtrsm(1.0, root, seen.cross, side=1, lower=True, trans_a=1, overwrite_b=True)
+        misfits = np.column_stack([innovations, seen.rows @ self.draws + jitter])
+        white = linalg.solve_triangular(root, misfits, lower=True, check_finite=False)
+        moves = gain @ white
+        self.mean = self.mean + moves[:, 0]
+        self.draws -= moves[:, 1:]
+        self._lower = blas.dsyrk(-1.0, gain, 1.0, self._lower, lower=True, overwrite_c=True)
+        return float(white[:, 0] @ white[:, 0])
+
+    def state(self) -> Arrays:
+        packed, _ = linalg.lapack.dtrttp(self._lower, uplo="L")
+        return {
+            "mean": self.mean.copy(),
+            "packed_covariance": packed,
+            "draws": self.draws.copy(),
+            "random_state": np.array(self._random_state),
+        }
+
+    def restore(self, state: Arrays) -> None:
+        self.mean, self.draws = np.array(state["mean"]), np.array(state["draws"])
+        self._lower, _ = linalg.lapack.dtpttr(len(self.mean), state["packed_covariance"], uplo="L")
+        self._random_state = int(state["random_state"])
+
+    def _normal(self, rows: int) -> FloatArray:
+        """Noise that depends only on how much was drawn before, so that a replay repeats it."""
+        self._random_state += 1
+        return np.random.default_rng(self._random_state).standard_normal((rows, DRAWS))

@@ -1,0 +1,89 @@
+"""How much the field changes between blocks without the model knowing: by steps and by drift."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fpws_rt.arrays import Arrays, FloatArray
+
+# Hypotheses: a step's error variance over the probes' for an offset as large; and the contrast
+# that drift adds each second.
+STEP_FACTORS = np.logspace(0, 3, 13)
+DRIFTS_PER_S = np.concatenate([[0.0], np.logspace(-15, -6, 55)])
+# Log-probability that each decade of either costs beforehand: the calmest account wins a tie.
+COST_PER_DECADE = 1.0
+# No one block counts against a hypothesis by more than this, so a bump is not taken for drift.
+MAX_COST_PER_BLOCK = 4.0
+# Evidence fades by this factor each block, because a bench changes over a night.
+MEMORY = 0.95
+# The variances that a block is asked about, in normalised intensity.
+_VARIANCES = np.logspace(-16, -1, 121)
+
+
+class Disturbance:
+    """Weighs every pair of hypotheses by the likelihood of each block's innovations."""
+
+    def __init__(self) -> None:
+        self.evidence = np.zeros((len(STEP_FACTORS), len(DRIFTS_PER_S)))
+
+    @property
+    def step_factor(self) -> float:
+        return float(STEP_FACTORS[self._best()[0]])
+
+    @property
+    def drift_per_s(self) -> float:
+        return float(DRIFTS_PER_S[self._best()[1]])
+
+    def expected(self, step_variance: float, elapsed_s: float) -> float:
+        """The variance that the field should have gained, in each pixel."""
+        return self.step_factor * step_variance + self.drift_per_s * elapsed_s
+
+    def observe(
+        self,
+        log_likelihood: Callable[[FloatArray], FloatArray],
+        step_variance: float,
+        elapsed_s: float,
+    ) -> float:
+        """Learn from a block, and give the variance to add: more than expected if it insists.
+
+        `log_likelihood` gives that of the block's innovations for each of several added variances.
+        """
+        table = log_likelihood(_VARIANCES)
+
+        def cost(variances: FloatArray | float) -> FloatArray:
+            logs = np.log(np.maximum(variances, _VARIANCES[0]))
+            return np.asarray(table.max() - np.interp(logs, np.log(_VARIANCES), table))
+
+        hypotheses = STEP_FACTORS[:, None] * step_variance + DRIFTS_PER_S * elapsed_s
+        self.evidence = MEMORY * self.evidence - cost(hypotheses).clip(max=MAX_COST_PER_BLOCK)
+        expected = self.expected(step_variance, elapsed_s)
+        if cost(expected) < MAX_COST_PER_BLOCK:
+            return expected
+        return max(expected, float(_VARIANCES[table.argmax()]))
+
+    def state(self) -> Arrays:
+        return {"disturbance": self.evidence.copy()}
+
+    def restore(self, state: Arrays) -> None:
+        self.evidence = np.array(state["disturbance"])
+
+    def _best(self) -> tuple[int, int]:
+        drift_decades = np.log10(DRIFTS_PER_S.clip(DRIFTS_PER_S[1] / 2))
+        prior = -COST_PER_DECADE * (np.log10(STEP_FACTORS)[:, None] + drift_decades)
+        return divmod(int((self.evidence + prior).argmax()), len(DRIFTS_PER_S))
+
+
+def variance_likelihood(
+    gains: FloatArray, evidence: FloatArray
+) -> Callable[[FloatArray], FloatArray]:
+    """The log-likelihood of adding v·Z Zᵀ to white innovations ν, for any v.
+
+    `gains` are the eigenvalues of Zᵀ Z, and `evidence` is Zᵀ ν on its eigenvectors.
+    """
+
+    def log_likelihood(variances: FloatArray) -> FloatArray:
+        v = variances[:, None]
+        widened = 1 + v * gains.clip(0)
+        return np.asarray(np.sum(v * evidence**2 / widened - np.log(widened), axis=1) / 2)
+
+    return log_likelihood

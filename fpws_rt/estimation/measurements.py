@@ -1,0 +1,108 @@
+"""One band's frames as normalised intensities in the hole, and the noise in them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from fpws_rt.arrays import BoolArray, ComplexArray, FloatArray
+from fpws_rt.bench.model import Bench
+from fpws_rt.records import Block
+
+# The variance of a field that nothing has measured: brighter than any coronagraph leaves.
+UNKNOWN_FIELD = 1e-2
+# A pixel this many robust sigmas too bright, and alone in it, was hit by a cosmic ray.
+GATE_SIGMAS = 5.0
+# Real light is never more than this many times brighter than its brightest neighbour.
+SHARPEST_LIGHT = 2.0
+# The median of |z| for a normal variable.
+MEDIAN_DEVIATION = 0.6745
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    commands: FloatArray  # [frames, actuators]
+    intensities: FloatArray  # [frames, hole pixels]; NaN where unusable
+    exposures_s: FloatArray  # [frames]
+    electrons_per_unit: FloatArray  # [frames, 1]: for a normalised intensity of 1
+    detector_variance: FloatArray  # [frames, 1]: read noise and dark current
+    is_science: BoolArray  # [frames]
+
+    @classmethod
+    def of(cls, bench: Bench, block: Block, band: int) -> "Measurements":
+        frames, camera = [frame for frame in block.frames if frame.band == band], bench.camera
+        exposures_s = np.array([frame.exposure_s for frame in frames], float)
+        scale = exposures_s[:, None] * bench.bands[band].peak_e_per_s
+        electrons = np.array([frame.electrons[bench.hole] for frame in frames], float)
+        electrons[~np.isfinite(electrons)] = np.nan
+        detector = camera.read_variance_e2 + camera.dark_e_per_s * exposures_s[:, None]
+        return cls(
+            np.array([frame.command for frame in frames]).reshape(-1, bench.command_size),
+            electrons.reshape(-1, int(bench.hole.sum())) / scale,
+            exposures_s,
+            scale,
+            detector / scale**2,
+            np.array([frame.role == "science" for frame in frames], bool),
+        )
+
+    def __len__(self) -> int:
+        return len(self.commands)
+
+    def select(self, frames: BoolArray) -> "Measurements":
+        return Measurements(*(values[frames] for values in vars(self).values()))
+
+    def without(self, pixels: BoolArray) -> "Measurements":
+        return replace(self, intensities=np.where(pixels, np.nan, self.intensities))
+
+    def variance(self, expected: FloatArray) -> FloatArray:
+        """Of each intensity, given the light expected. One electron is added to the shot noise,
+        because a count near zero is far from normal."""
+        shot = (expected.clip(0) + 1 / self.electrons_per_unit) / self.electrons_per_unit
+        return np.asarray(shot + self.detector_variance)
+
+    def dimmest(self) -> float:
+        """The hole's mean brightness in the dimmest frame; infinite if there is none."""
+        usable = ~np.isnan(self.intensities)
+        means = np.nansum(self.intensities, axis=1) / usable.sum(axis=1).clip(1)
+        return float(np.min(means, where=usable.any(axis=1), initial=np.inf))
+
+
+def error_kernel(
+    jacobian: ComplexArray, offsets: FloatArray, changes: ComplexArray, pixels: int
+) -> FloatArray:
+    """[frames, frames]: a pixel's covariance of errors in predicted changes of field, for ε = 1.
+
+    The linear part of a change errs with the offset δ, so it cancels between opposite probes; the
+    rest of it errs in proportion to itself. `jacobian` is [modes or pixels, actuators], `offsets`
+    is [frames, actuators], and `changes` is [frames, modes or pixels].
+    """
+    powers = np.sum(abs(jacobian) ** 2, axis=0)
+    curved = changes - offsets @ jacobian.T
+    return np.asarray(((offsets * powers) @ offsets.T + (curved @ curved.conj().T).real) / pixels)
+
+
+def intensity_covariance(
+    fields: ComplexArray, kernel: FloatArray, variance: FloatArray
+) -> FloatArray:
+    """[pixels, frames, frames] for |u|², where u [frames, pixels] has errors with this kernel.
+
+    The kernel is [frames, frames] or [pixels, frames, frames]; `variance` is the detector's.
+    """
+    by_pixel = fields.T
+    covariance = 2 * (by_pixel[:, :, None] * by_pixel.conj()[:, None, :]).real * kernel + kernel**2
+    diagonal = np.arange(len(fields))
+    covariance[:, diagonal, diagonal] += variance.T
+    return np.asarray(covariance)
+
+
+def cosmic_rays(hole: BoolArray, residuals: FloatArray, variance: FloatArray) -> BoolArray:
+    """[frames, pixels]: excesses too strong for the noise and too sharp for the optics."""
+    excess = np.nan_to_num(residuals)
+    sigmas = excess / np.sqrt(variance)
+    scale = np.median(abs(sigmas), axis=1, keepdims=True) / MEDIAN_DEVIATION
+    images = np.zeros((len(residuals), *hole.shape))
+    images[:, hole] = excess
+    ring = np.array([[[1, 1, 1], [1, 0, 1], [1, 1, 1]]], bool)
+    neighbours = ndimage.maximum_filter(images, footprint=ring, mode="constant")[:, hole]
+    strong = sigmas > GATE_SIGMAS * scale.clip(1)
+    return np.asarray(strong & (excess > SHARPEST_LIGHT * neighbours))

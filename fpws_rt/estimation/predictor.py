@@ -1,0 +1,48 @@
+"""The optics with a belief's coefficients folded in, anchored at its field."""
+
+import numpy as np
+
+from fpws_rt.arrays import ComplexArray, FloatArray
+from fpws_rt.bench.model import Bench
+from fpws_rt.estimation.unknowns import LAYOUT, Unknowns
+from fpws_rt.optics.model import Optics
+from fpws_rt.records import Belief
+
+
+class OpticsPredictor:
+    """Serves any belief whose `model` is empty, or holds a layout, "coefficients" and "draws"."""
+
+    def __init__(self, bench: Bench):
+        self.optics, self.bands = Optics(bench), range(len(bench.bands))
+        self.unknowns: Unknowns | None = None
+
+    def load(self, belief: Belief) -> None:
+        self.belief = belief
+        if "coefficients" in belief.model:
+            layout = {name: belief.model[name] for name in LAYOUT}
+            if self.unknowns is None or not all(
+                np.array_equal(self.unknowns.layout[name], layout[name]) for name in LAYOUT
+            ):
+                self.unknowns = Unknowns(self.optics, layout)
+            self.unknowns.fold(belief.model["coefficients"])
+        self._offset = belief.field - self._modelled(belief.command)
+
+    def field(self, command: FloatArray) -> ComplexArray:
+        return np.asarray(self._offset + self._modelled(command))
+
+    def jacobian(self, command: FloatArray) -> ComplexArray:
+        return np.array([self.optics.jacobian(command, band) for band in self.bands])
+
+    def jacobian_errors(self, command: FloatArray) -> ComplexArray:
+        draws = self.belief.model.get("draws", ())
+        errors = np.zeros((len(draws), *self.belief.field.shape, len(command)), np.complex64)
+        if self.unknowns is not None and len(draws):
+            coefficients, here = self.unknowns.folded, self.jacobian(command)
+            for error, draw in zip(errors, draws, strict=True):
+                self.unknowns.fold(coefficients + draw)
+                error[:] = self.jacobian(command) - here
+            self.unknowns.fold(coefficients)
+        return errors
+
+    def _modelled(self, command: FloatArray) -> ComplexArray:
+        return np.array([self.optics.field(command, band) for band in self.bands])

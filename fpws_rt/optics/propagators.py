@@ -1,0 +1,68 @@
+"""Linear steps between planes, each with its adjoint.
+
+All act on the last two axes of a batch, and keep its precision.
+"""
+
+from typing import Protocol
+
+import numpy as np
+from scipy import fft
+
+from fpws_rt.arrays import ComplexArray, FloatArray
+from fpws_rt.optics.grid import Grid
+
+
+class Propagator(Protocol):
+    def forward(self, fields: ComplexArray) -> ComplexArray: ...
+
+    def adjoint(self, fields: ComplexArray) -> ComplexArray: ...
+
+
+class Convolution:
+    """Multiplies the spectrum by `transfer`, padding the field to its size with zeros."""
+
+    def __init__(self, transfer: ComplexArray):
+        self.transfer = transfer
+
+    def forward(self, fields: ComplexArray) -> ComplexArray:
+        return self._filter(fields, self.transfer)
+
+    def adjoint(self, fields: ComplexArray) -> ComplexArray:
+        return self._filter(fields, self.transfer.conj())
+
+    @staticmethod
+    def _filter(fields: ComplexArray, transfer: ComplexArray) -> ComplexArray:
+        rows, columns = fields.shape[-2:]
+        size = len(transfer)
+        # One axis at a time, so that rows of padding are never transformed.
+        spectrum = fft.fft(fft.fft(fields, size, axis=-2), size, axis=-1, overwrite_x=True)
+        spectrum *= transfer.astype(spectrum.dtype)
+        cropped = fft.ifft(spectrum, axis=-1, overwrite_x=True)[..., :columns]
+        return np.ascontiguousarray(fft.ifft(cropped, axis=-2, overwrite_x=True)[..., :rows, :])
+
+
+def fresnel_step(grid: Grid, wavelength_m: float, distance_m: float) -> Convolution:
+    """Propagation along the collimated beam: the spectrum gains exp(−jπλz·f²)."""
+    frequency = fft.fftfreq(grid.samples, grid.sample_m)
+    chirp = np.exp(-1j * np.pi * wavelength_m * distance_m * frequency**2)
+    return Convolution(np.outer(chirp, chirp))
+
+
+class Fraunhofer:
+    """A matrix Fourier transform from a pupil to any grid of spatial frequencies (in 1/m)."""
+
+    def __init__(self, grid: Grid, y_per_m: FloatArray, x_per_m: FloatArray):
+        self.rows = np.exp(-2j * np.pi * np.outer(y_per_m, grid.axis_m))
+        self.columns = np.exp(-2j * np.pi * np.outer(x_per_m, grid.axis_m))
+
+    def forward(self, fields: ComplexArray) -> ComplexArray:
+        return sandwich(self.rows, fields, self.columns)
+
+    def adjoint(self, fields: ComplexArray) -> ComplexArray:
+        return sandwich(self.rows.conj().T, fields, self.columns.conj().T)
+
+
+def sandwich(rows: ComplexArray, fields: ComplexArray, columns: ComplexArray) -> ComplexArray:
+    """rows · field · columnsᵀ for each field of a batch."""
+    half = fields.reshape(-1, fields.shape[-1]) @ columns.T.astype(fields.dtype)
+    return np.asarray(rows.astype(fields.dtype) @ half.reshape(*fields.shape[:-1], len(columns)))
