@@ -21,17 +21,16 @@ def replay(
     ] = None,
 ) -> None:
     """Feed a recording to an estimator, with no devices."""
-    from fpws_rt.estimation.registry import ESTIMATORS
+    from fpws_rt.estimation.registry import check_name
     from fpws_services import replay as replaying
     from fpws_services.progress import progress
     from fpws_services.storage import open_recording, output_folder, save_analysis
 
     with open_recording(run_dir) as recording:
-        name = (recording.estimator if estimator is None else estimator).lower()
-        if name not in ESTIMATORS:
-            problem = f"{name!r} is not one of {', '.join(ESTIMATORS)}"
-            raise typer.BadParameter(problem, param_hint="--estimator")
-        with output_folder(recording.folder, f"replay-{name}", output) as path:
+        name = recording.estimator if estimator is None else estimator
+        check_name(name)
+        label = f"replay-{name.replace(':', '-')}"
+        with output_folder(recording.folder, label, output) as path:
             with progress("Blocks", recording.block_count) as advance:
                 result = replaying.replay(
                     recording, name, lambda belief: advance(f"contrast {belief.contrast:.2e}")

@@ -14,6 +14,8 @@ from fpws_services.images import step
 from fpws_services.storage import Recording
 from fpws_services.storage.files import FORMAT_VERSION
 
+UNIX_EPOCH_MJD = 40587
+
 
 def ascii_text(text: str) -> str:
     """A name as FITS can hold it: anything but printable ASCII becomes a backslash escape."""
@@ -27,6 +29,7 @@ def stamp(header: fits.Header, recording: Recording, estimator: str) -> None:
     header["ORIGIN"] = "fpws"
     header["FORMAT"] = (FORMAT_VERSION, "version of this file's layout")
     header["DATE-OBS"] = (started.strftime("%Y-%m-%dT%H:%M:%S"), "start of the run, UTC")
+    header["MJD-OBS"] = UNIX_EPOCH_MJD + int(run.started_unix_s) / 86400
     header["ESTIMATR"] = ascii_text(estimator)
     header["BENCH"] = ascii_text(run.fingerprint)
     header["LAMBDA"] = (recording.bench.reference_wavelength_m, "[m] the lambda of lambda/D")

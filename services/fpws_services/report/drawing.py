@@ -60,7 +60,7 @@ def show(
     if isinstance(scale, LogNorm):
         colours, values = "magma", np.maximum(values, scale.vmin or 0.0)
     else:
-        colours = "viridis" if scale.vmin == 0 else "RdBu_r"
+        colours = "Blues" if scale.vmin == 0 else "RdBu_r"
     left, right = edges(x)[[0, -1]]
     bottom, top = edges(y)[[0, -1]]
     image = axes.imshow(

@@ -69,11 +69,14 @@ def _finish_curves(axes: Axes, title: str, x_label: str, y_label: str) -> None:
 def light(bench: Bench, coherent: FloatArray, incoherent: FloatArray) -> Figure:
     figure, pair = panels()
     scale = drawing.log_scale(coherent, incoherent)
+    x_lod, y_lod = bench.camera.x_lod, bench.camera.y_lod
+    rows, columns = (slice(max(at.min() - 2, 0), at.max() + 3) for at in np.nonzero(bench.hole))
     for axes, title, values in zip(
         pair, ("Starlight", "Incoherent light"), (coherent, incoherent), strict=True
     ):
-        drawing.show_camera(axes, bench, on_camera(bench.hole, values), scale)
-        axes.set_title(title)
+        image = on_camera(bench.hole, values)[rows, columns]
+        drawing.show_sky(axes, x_lod[columns], y_lod[rows], image, scale, INTENSITY)
+        axes.set_title(title if np.isfinite(values).any() else f"{title}: not estimated")
     return figure
 
 
