@@ -1,210 +1,200 @@
-"""The explicit aberration expansion: one filter over every surface, every gain, and the field.
+"""The explicit aberration expansion: an estimator that learns every surface and every actuator."""
 
-The field E at the current command m₀ is a state, and the model predicts only changes from it:
-u(m) = E + f(m; θ) − f(m₀; θ). After every update θ is folded into the known optics.
-"""
-
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
-from fpws_rt.arrays import Arrays, ComplexArray, FloatArray
+from fpws_rt.arrays import Arrays, BoolArray
 from fpws_rt.bench.model import Bench
-from fpws_rt.estimation.contrast import contrast_of
-from fpws_rt.estimation.dense import DenseFilter
-from fpws_rt.estimation.disturbance import Disturbance, variance_likelihood
-from fpws_rt.estimation.eae_noise import NoiseLevels
-from fpws_rt.estimation.eae_rows import (
-    compress,
-    white_innovations,
-)
-from fpws_rt.estimation.measurements import Measurements, cosmic_rays, error_kernel
-from fpws_rt.estimation.modal import *
-from fpws_rt.estimation.sensing import probe_mismatch, sense_field
-from fpws_rt.estimation.unknowns import Unknowns
+from fpws_rt.estimation.contrast import contrast_of, pixel_weights
+from fpws_rt.estimation.eae_filter import Digest, EaeFilter
+from fpws_rt.estimation.measurements import Measurements, cosmic_rays, intensity_covariance
+from fpws_rt.estimation.sensing import probe_mismatch
+from fpws_rt.estimation.sky import Sky
+from fpws_rt.estimation.unknowns import ACTUATOR_GAIN_SIGMA, LAYOUT, Unknowns
 from fpws_rt.optics.model import Optics
 from fpws_rt.records import Belief, Block, Findings
 
-UNKNOWN_FIELD = 1e-2
-MAX_LINEARISATIONS = 3
-LINEAR_ENOUGH = 0.25
-import os
+# A gain this many prior sigmas from 1 is no ordinary error, and its prior becomes this wide.
+ODD_GAIN_SIGMAS, ODD_GAIN_SIGMA = 3.0, 0.5
+# An actuator is stuck if its gain is below this with three sigmas to spare.
+STUCK_GAIN = 0.35
+# The filter has diverged if the field changed unforeseen by this many times its own intensity.
+DIVERGED = 10.0
+# If one block raises the model's error by this factor, the optics themselves have changed, and
+# this share of the prior's variance is given back to every unknown.
+CHANGED_OPTICS, SHAKEN = 3.0, 0.1
+# The share of the prior's variance that an idle bench regains each second: 1% a day.
+AGEING_PER_S = 0.01 / 86400
 
-DEBUG = os.environ.get("DBG")
+
+@dataclass(frozen=True)
+class _Tally:
+    blocks: int = 0
+    exposure_s: float = 0.0
+    raw_contrast: float = 0.0  # of the first block of the run that first learnt these optics
+    consistency: float = 1.0
+    measured: float = 0.0
+    gated_pixels: int = 0
+    diverged: bool = False
 
 
 class EaeEstimator:
+    """`name` is "eae" for the listed surfaces alone; "auto" adds spare ones for unlisted optics."""
+
     def __init__(self, bench: Bench, name: str = "eae"):
-        self.bench, self.name = bench, name
-        self.optics = Optics(bench)
-        self.unknowns = Unknowns.choose(self.optics)
-        modes = [self.optics.modes(band) for band in range(len(bench.bands))]
-        self.sigmas = [np.tile(m.strengths, 2) / np.sqrt(2) for m in modes]
-        size = self.unknowns.size
-        self.fields = [slice(size, size := size + len(s)) for s in self.sigmas]
-        prior = [np.ones(self.unknowns.size), *(UNKNOWN_FIELD * s**2 for s in self.sigmas)]
-        self.filter = DenseFilter(np.concatenate(prior))
-        self.unknowns.fold(self.filter.mean)
-        self.anchor = np.zeros(bench.command_size)
-        self.noise, self.disturbance = NoiseLevels(), Disturbance()
-        self.blocks, self.exposure_s, self.consistency = 0, 0.0, 1.0
-        self.gated = 0
+        self.bench, self.name, self.bands = bench, name, range(len(bench.bands))
+        self.core = EaeFilter(Unknowns.choose(Optics(bench)))
+        self.sky, self.tally, self.mismatch = Sky(bench), _Tally(), ""
+        self.odd_gains: BoolArray = np.zeros(len(self.core.unknowns.actuators), bool)
 
     def belief(self) -> Belief:
-        pixels = [self._pixel_field(band) for band in range(len(self.fields))]
-        field, variance = (np.array(part) for part in zip(*pixels, strict=True))
-        size = self.unknowns.size
+        core, tally = self.core, self.tally
+        field, variance = (
+            np.array(part) for part in zip(*map(core.field, self.bands), strict=True)
+        )
+        detected = np.array([self.sky.light(core.anchor, band) for band in self.bands])
         model = {
-            "coefficients": self.filter.mean[:size],
-            "draws": self.filter.draws[:size].T.copy(),
+            "coefficients": core.filter.mean[core.shared].copy(),
+            "draws": core.filter.draws[core.shared].T.copy(),
         }
         return Belief(
             self.name,
-            self.blocks,
-            self.exposure_s,
-            self.anchor,
+            tally.blocks,
+            tally.exposure_s,
+            core.anchor.copy(),
             field,
             variance,
             *contrast_of(self.bench, field, variance),
-            self.consistency,
-            self.noise.model_error * np.sqrt(self.disturbance.step_factor),
-            model | self.unknowns.layout,
-            drift_per_s=self.disturbance.drift_per_s,
-            flicker=self.noise.flicker,
-            gated_pixels=self.gated,
+            consistency=tally.consistency,
+            model_error=core.noise.model_error * float(np.sqrt(core.disturbance.step_factor)),
+            model=model | core.unknowns.layout,
+            measured=tally.measured,
+            incoherent=float(np.sum(pixel_weights(self.bench) * detected)),
+            drift_per_s=core.disturbance.drift_per_s,
+            stuck=self._stuck(),
+            gated_pixels=tally.gated_pixels,
+            flicker=core.noise.flicker,
+            diverged=tally.diverged,
+            mismatch=self.mismatch,
         )
 
     def update(self, block: Block) -> Belief:
+        core, tally = self.core, self.tally
         elapsed_s = sum(frame.exposure_s for frame in block.frames)
-        steps = [self._carry(block.centre, band) for band in range(len(self.fields))]
-        self.anchor = np.array(block.centre)
-        for band, step in enumerate(steps):
+        model_error, diverged, gated = core.noise.model_error, False, 0
+        digests: list[Digest] = []
+        measured = []
+        self._widen_unknowns(self._drifted_share(elapsed_s))
+        for band, step_variance in enumerate(core.move_anchor(block.centre)):
             frames = Measurements.of(self.bench, block, band)
-            self._digest(frames.select(~frames.is_science), band, step, elapsed_s)
-        self.blocks += 1
-        self.exposure_s += elapsed_s
-        return self.belief()
-
-    def _changes(self, commands, centre, band):
-        fields = self.optics.field(np.vstack([centre, commands]), band)
-        return (fields[1:] - fields[0]) @ self.optics.modes(band).basis.conj()
-
-    def _carry(self, centre, band):
-        if np.array_equal(centre, self.anchor):
-            return 0.0
-        at, size = self.fields[band], self.unknowns.size
-        change = self._changes(centre, self.anchor, band)
-        rows = np.eye(at.stop - at.start, len(self.filter.mean), at.start)
-        slopes = self.unknowns.derivatives(centre, band) - self.unknowns.derivatives(
-            self.anchor, band
+            probes = frames.select(~frames.is_science)
+            field, variance = core.field(band)
+            if len(probes):
+                if not tally.blocks and not self.mismatch:
+                    changes = core.changes(probes.commands, band) @ core.optics.modes(band).basis.T
+                    self.mismatch = probe_mismatch(probes, changes)
+                starlight = probes.less(self.sky.light(probes.commands, band))
+                digests.append(core.digest(starlight, band, step_variance, elapsed_s))
+                expected = np.mean(abs(field) ** 2 + variance) + step_variance
+                diverged |= bool(digests[-1].surprise > DIVERGED * expected)
+            else:
+                core.widen_field(band, core.disturbance.expected(step_variance, elapsed_s))
+            if len(frames) and not diverged:
+                gated += self._observe_sky(frames, band, elapsed_s)
+            measured.append(frames.dimmest())
+        if tally.blocks > 2 and core.noise.model_error > CHANGED_OPTICS * model_error:
+            self._widen_unknowns(SHAKEN)
+        self._release_odd_gains()
+        rows = sum(digest.rows for digest in digests)
+        self.tally = replace(
+            tally,
+            blocks=tally.blocks + 1,
+            exposure_s=tally.exposure_s + elapsed_s,
+            consistency=sum(d.squares for d in digests) / rows if rows else tally.consistency,
+            measured=float(np.mean([m for m in measured if np.isfinite(m)] or [0.0])),
+            gated_pixels=tally.gated_pixels + gated + sum(d.gated_pixels for d in digests),
+            diverged=diverged,
         )
-        rows[:, :size] = as_real(slopes, 0)
-        self.filter.replace(at, rows)
-        self.filter.mean[at] += as_real(change[0])
-        return float(self._kernel(centre[None], change, band)[0, 0])
-
-    def _kernel(self, commands, changes, band):
-        jacobian = self.optics.mode_jacobian(self.anchor, band)
-        return error_kernel(jacobian, commands - self.anchor, changes, int(self.bench.hole.sum()))
-
-    def _pixel_field(self, band):
-        basis, at = self.optics.modes(band).basis, self.fields[band]
-        both = np.hstack([basis, 1j * basis])
-        variance = np.sum((both @ self.filter.covariance(at)) * both.conj(), axis=1).real
-        return both @ self.filter.mean[at], variance
-
-    def _digest(self, frames, band, step, elapsed_s):
-        at, size, sigmas = self.fields[band], self.unknowns.size, self.sigmas[band]
-        basis, filt = self.optics.modes(band).basis, self.filter
-        step_variance = step * self.noise.model_error**2
-        point = filt.mean.copy()
-        for turn in range(MAX_LINEARISATIONS):
-            changes = self._changes(frames.commands, self.anchor, band)
-            centre = self.unknowns.derivatives(self.anchor, band)
-            slopes = [
-                as_real(self.unknowns.derivatives(c, band) - centre, 0) for c in frames.commands
-            ]
-            if turn == 0:
-                kernel = self._kernel(frames.commands, changes, band)
-                unsure = (
-                    np.mean([np.sum((s @ filt.draws[:size]) ** 2) for s in slopes])
-                    / filt.draws.shape[1]
-                    / len(basis)
-                )
-                unsure += self.noise.model_error**2 * kernel.diagonal().mean()
-                sensed = sense_field(
-                    frames, changes @ basis.T, np.sqrt(unsure / kernel.diagonal().mean())
-                )
-                point[at], spread = sensed_amplitudes(
-                    basis, sensed, point[at], np.diag(UNKNOWN_FIELD * sigmas**2)
-                )
-            amplitudes = as_complex(point[at]) + changes
-            fields = amplitudes @ basis.T
-            light = abs(fields) ** 2
-            residuals = frames.intensities - light
-            variance = frames.variance(light + (unsure if turn == 0 else 0))
-            if turn == 0:
-                hit = cosmic_rays(
-                    self.bench.hole, residuals, variance + 2 * unsure * light + unsure**2
-                )
-                self.gated += int(hit.sum())
-                frames = frames.without(hit)
-                residuals[hit] = np.nan
-            rows = compress(basis, fields, residuals, variance)
-            matrix = np.zeros((len(rows.frames), len(point)))
-            matrix[:, at] = rows.by_mode
-            for frame, slope in enumerate(slopes):
-                own = rows.frames == frame
-                matrix[own, :size] = rows.by_mode[own] @ slope
-            innovations = rows.residuals + matrix @ (point - filt.mean)
-            seen = filt.project(matrix)
-            by_model, by_flux = rows.correlated(kernel, sigmas), rows.by_flux(amplitudes)
-            noise = self.noise.covariance(by_model, by_flux)
-            columns = rows.by_mode * sigmas
-            if turn == 0:
-                likelihood = variance_likelihood(
-                    *white_innovations(seen.covariance + noise, columns, innovations)
-                )
-                added = (
-                    self.disturbance.observe(likelihood, step_variance, elapsed_s)
-                    if self.blocks
-                    else 0.0
-                )
-                filt.widen(np.arange(at.start, at.stop), added * sigmas**2)
-                seen.cross[at] += added * (columns * sigmas).T
-                seen.covariance[:] += added * columns @ columns.T
-            move = seen.cross @ linalg.cho_solve(
-                linalg.cho_factor(seen.covariance + noise), innovations
-            )
-            shift = filt.mean + move - point
-            moved = np.mean([np.sum((s @ shift[:size] + shift[at]) ** 2) for s in slopes]) / len(
-                basis
-            )
-            tolerance = np.sqrt(variance.mean() + (self.noise.model_error * light.mean()) ** 2)
-            if DEBUG:
-                print(
-                    f"     turn {turn} rows {matrix.shape} moved/tol {moved / tolerance:.2f} unsure {np.sqrt(unsure / kernel.diagonal().mean()):.3f} added {added:.1e} stepvar {step_variance:.1e} mu {self.disturbance.step_factor:.1f}"
-                )
-            if moved < LINEAR_ENOUGH * tolerance or turn == MAX_LINEARISATIONS - 1:
-                break
-            point += shift
-            self.unknowns.fold(point)
-        self.noise = self.noise.refitted(seen.covariance, by_model, by_flux, innovations)
-        squares = filt.update(seen, self.noise.covariance(by_model, by_flux), innovations)
-        self.consistency = squares / len(innovations)
-        self.unknowns.fold(filt.mean)
+        belief = self.belief()
+        self.tally = replace(self.tally, raw_contrast=tally.raw_contrast or belief.contrast)
+        return belief
 
     def findings(self) -> Findings:
-        return Findings(
-            self.unknowns.surface_maps(), self.unknowns.mirror_maps(self.filter.variances)
-        )
+        unknowns = self.core.unknowns
+        mirrors = unknowns.mirror_maps(self.core.filter.variances)
+        return Findings(unknowns.surface_maps(), mirrors, self.sky.map(), self.sky.incoherent())
 
     def state(self) -> Arrays:
-        return self.filter.state() | {"anchor": self.anchor}
+        tally = {f"tally_{name}": np.array(value) for name, value in vars(self.tally).items()}
+        return self.core.state() | self.sky.state() | tally | {"odd_gains": self.odd_gains.copy()}
 
     def restore(self, state: Arrays) -> None:
-        self.filter.restore(state)
+        self._restore_optics(state)
+        self.sky.restore(state)
 
     def inherit(self, state: Arrays, elapsed_s: float) -> None:
-        self.filter.restore(state)
+        self._restore_optics(state)
+        idle_s = max(elapsed_s, 0.0)
+        self._widen_unknowns(min(AGEING_PER_S * idle_s + self._drifted_share(idle_s), 1.0))
+        for band in self.bands:
+            self.core.forget_field(band)
+        self.tally = _Tally(raw_contrast=self.tally.raw_contrast)
+
+    def _restore_optics(self, state: Arrays) -> None:
+        layout = {name: np.array(state[name]) for name in LAYOUT}
+        self.core = EaeFilter.restored(Unknowns(self.core.optics, layout), state)
+        self.odd_gains = np.array(state["odd_gains"])
+        self.tally = _Tally(**{name: state[f"tally_{name}"].item() for name in vars(self.tally)})
+
+    def _drifted_share(self, elapsed_s: float) -> float:
+        """Drift that would restore the raw contrast has redrawn the surfaces."""
+        raw = self.tally.raw_contrast
+        return self.core.disturbance.drift_per_s * elapsed_s / raw if raw else 0.0
+
+    def _widen_unknowns(self, share: float) -> None:
+        """Give back a share of the prior's variance, without going beyond the prior."""
+        if share:
+            dense, shared = self.core.filter, self.core.shared
+            dense.widen(np.arange(shared.stop), share * (1 - dense.variances[shared]).clip(0))
+
+    def _release_odd_gains(self) -> None:
+        """A normal prior would take many frames to let a dead actuator's gain reach zero."""
+        dense, at = self.core.filter, self.core.unknowns.gains
+        odd = (abs(dense.mean[at]) > ODD_GAIN_SIGMAS) & ~self.odd_gains
+        if odd.any():
+            wider = (ODD_GAIN_SIGMA / ACTUATOR_GAIN_SIGMA) ** 2
+            dense.widen(at.start + np.flatnonzero(odd), np.full(odd.sum(), wider))
+            self.odd_gains |= odd
+
+    def _stuck(self) -> tuple[tuple[str, int, int], ...]:
+        return tuple(
+            (mirror.name, row, column)
+            for mirror in self.core.unknowns.mirror_maps(self.core.filter.variances)
+            for row, column in np.argwhere(
+                abs(mirror.gains) + 3 * mirror.gain_sigmas < STUCK_GAIN
+            ).tolist()
+        )
+
+    def _observe_sky(self, frames: Measurements, band: int, elapsed_s: float) -> int:
+        """Give the sky what starlight does not explain. Returns the pixels gated."""
+        core, dark = self.core, bool(frames.is_science.any())
+        if dark:
+            frames = frames.select(frames.is_science)
+        field, variance = core.field(band)
+        changes = core.changes(frames.commands, band)
+        fields = field + changes @ core.optics.modes(band).basis.T
+        variance = variance + core.disturbance.drift_per_s * elapsed_s / 2
+        kernel = variance[:, None, None] + np.zeros((len(frames),) * 2)
+        if not dark:
+            kernel += core.noise.model_error**2 * core.kernel(frames.commands, changes, band)
+        starlight = abs(fields) ** 2 + kernel.diagonal(axis1=1, axis2=2).T
+        known = self.sky.light(frames.commands, band)
+        noise = frames.variance(starlight + known)
+        covariance = intensity_covariance(fields, kernel, noise)
+        residuals = frames.intensities - starlight
+        hit = cosmic_rays(
+            self.bench.hole, residuals - known, covariance.diagonal(axis1=1, axis2=2).T
+        )
+        self.sky.update(frames.commands, band, np.where(hit, np.nan, residuals), covariance, noise)
+        return int(hit.sum()) if dark else 0

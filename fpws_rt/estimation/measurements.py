@@ -25,7 +25,7 @@ class Measurements:
     intensities: FloatArray  # [frames, hole pixels]; NaN where unusable
     exposures_s: FloatArray  # [frames]
     electrons_per_unit: FloatArray  # [frames, 1]: for a normalised intensity of 1
-    detector_variance: FloatArray  # [frames, 1]: read noise and dark current
+    detector_variance: FloatArray  # [frames, 1 or pixels]: all but the shot noise of starlight
     is_science: BoolArray  # [frames]
 
     @classmethod
@@ -53,6 +53,11 @@ class Measurements:
 
     def without(self, pixels: BoolArray) -> "Measurements":
         return replace(self, intensities=np.where(pixels, np.nan, self.intensities))
+
+    def less(self, light: FloatArray) -> "Measurements":
+        """With known light taken away, and its shot noise left behind."""
+        variance = self.detector_variance + light.clip(0) / self.electrons_per_unit
+        return replace(self, intensities=self.intensities - light, detector_variance=variance)
 
     def variance(self, expected: FloatArray) -> FloatArray:
         """Of each intensity, given the light expected. One electron is added to the shot noise,

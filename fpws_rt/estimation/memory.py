@@ -12,11 +12,9 @@ from fpws_rt.optics.planes import planes_of
 
 # Six interpreters with their libraries loaded.
 PROCESSES_BYTES = 700 * 2**20
-# Real states in each pixel of the EGF, at its default size.
-EGF_STATES = 130
 
 
-def run_bytes(estimator: str, bench: Bench) -> int:
+def run_bytes(estimator: str, bench: Bench, egf_terms: int) -> int:
     """The sum of the arrays that dominate: kernels, Jacobians, covariances and a block's rows."""
     bands, pixels, actuators = len(bench.bands), int(bench.hole.sum()), bench.command_size
     speckles = speckle_count(bench)
@@ -25,7 +23,7 @@ def run_bytes(estimator: str, bench: Bench) -> int:
     controller = (3 * 16 + 8 * DRAWS) * bands * pixels * actuators + 4 * 8 * actuators**2
     total = PROCESSES_BYTES + 2 * kernels + controller
     if estimator == "egf":
-        total += 2 * 8 * bands * pixels * EGF_STATES**2
+        total += 2 * 8 * bands * pixels * (2 * egf_terms + 2) ** 2
     elif estimator != "pairwise":
         terms = min(TERMS_PER_ACTUATOR * max(mirror.size for mirror in bench.mirrors), MAX_TERMS)
         states, rows = terms + actuators + 2 * modes * bands, 2 * PAIRS * 1.5 * modes

@@ -13,7 +13,7 @@ from fpws_rt.estimation.measurements import (
     cosmic_rays,
     error_kernel,
 )
-from fpws_rt.estimation.modal import as_real, in_pixels, sensed_amplitudes
+from fpws_rt.estimation.modal import in_pixels, sensed_amplitudes
 from fpws_rt.estimation.sensing import probe_mismatch, sense_field
 from fpws_rt.optics.model import Optics
 from fpws_rt.records import Belief, Block, Findings
@@ -23,8 +23,6 @@ FIRST_MODEL_ERROR = 0.2
 MODEL_ERROR_RANGE = (0.02, 1.0)
 # The weight that each step's surprise gets in the running estimate of that error.
 SURPRISE_WEIGHT = 0.3
-# The last block's field is trusted only to this many times the hole's brightness.
-LOOSE_PRIOR = 30.0
 
 
 class PairwiseEstimator:
@@ -115,15 +113,11 @@ class PairwiseEstimator:
         spread = probes.variance(light) + 2 * unsure * light + unsure**2
         hit = cosmic_rays(self.bench.hole, probes.intensities - light, spread)
         sensed = sense_field(probes.without(hit), changes, error)
-        # The frames' fit is limited to fields that can come through the Lyot stop. The prediction
-        # decides only what the probes left far less certain than the whole hole is bright.
+        # Keeping to fields that can come through the Lyot stop averages out much of the noise.
         modes = self.optics.modes(band)
-        loose = LOOSE_PRIOR * (self._belief.contrast + np.mean(abs(predicted) ** 2))
-        prior = np.diag(np.tile(loose * modes.strengths**2 / 2, 2))
-        mean = as_real(predicted @ modes.basis.conj())
-        field, variance = in_pixels(
-            modes.basis, *sensed_amplitudes(modes.basis, sensed, mean, prior)
-        )
+        prior = np.tile(UNKNOWN_FIELD * modes.strengths**2 / 2, 2)
+        fitted = sensed_amplitudes(modes.basis, sensed, np.zeros(len(prior)), np.diag(prior))
+        field, variance = in_pixels(modes.basis, *fitted)
         return field, variance + error**2 * abs(field) ** 2, int(hit.sum())
 
 

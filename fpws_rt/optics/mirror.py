@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy import ndimage, sparse
 
 from fpws_rt.arrays import FloatArray, IntArray
 from fpws_rt.bench.model import Mirror
+from fpws_rt.estimation.kernels.compiling import cached
 from fpws_rt.optics.grid import Grid
 
 # Zeros around the influence function, in its own samples, over which its spline dies away.
@@ -104,7 +104,7 @@ class MirrorSurface:
         self.single_influences = self.influences.astype(np.float32)
 
 
-@njit(cache=True)
+@cached
 def _draw_patches(
     spline: FloatArray,
     centre: FloatArray,
@@ -146,7 +146,7 @@ def _draw_patches(
     return drawn
 
 
-@njit(cache=True)
+@cached
 def _cubic(t: float) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """The four B-spline weights at a fraction t past a sample, and their derivatives."""
     s = 1 - t
