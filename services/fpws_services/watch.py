@@ -1,4 +1,4 @@
-"""`fpws status --watch`: the dashboard's essentials in a terminal."""
+"""`fpws status` and its `--watch`: the dashboard's essentials in a terminal."""
 
 import math
 import sys
@@ -21,6 +21,7 @@ from fpws_services.text import printable
 PLAIN_LINE_S = 5.0
 # A daemon that is silent for this long is given up on. Its own restarts take far less.
 GIVE_UP_S = 60.0
+PLAIN_COLUMNS = 200  # off a terminal, where a wrapped line would defeat grep
 EVENTS_SHOWN = 6
 CURVE_COLUMNS = 48
 BARS = "▁▂▃▄▅▆▇█"
@@ -44,6 +45,14 @@ def watch(daemon: Daemon) -> None:
                 live.update(screen(sighting), refresh=True)
     else:
         _print_lines(_until_the_end(daemon))
+
+
+def show_status(status: dict[str, Any]) -> None:
+    """Print a status once."""
+    console = Console(highlight=False, width=None if sys.stdout.isatty() else PLAIN_COLUMNS)
+    with console.capture() as captured:
+        console.print(screen(Sighting({"status": status}, "live", time.monotonic())))
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
 def _until_the_end(daemon: Daemon) -> Iterator[Sighting]:
@@ -77,6 +86,7 @@ def screen(sighting: Sighting) -> RenderableType:
     status = sighting.snapshot["status"]
     facts = Table.grid(padding=(0, 2))
     facts.add_column(style="dim", no_wrap=True)
+    facts.add_column(overflow="fold")
     for label, value in _facts(sighting.snapshot):
         facts.add_row(label, Text(printable(value)))
 
@@ -101,23 +111,21 @@ def screen(sighting: Sighting) -> RenderableType:
 
 
 def _facts(snapshot: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    status, sky = snapshot["status"], (snapshot["findings"] or {}).get("sky")
+    status, sky = snapshot["status"], (snapshot.get("findings") or {}).get("sky")
     yield "Run", f"{status['run_dir']} ({status['estimator']})"
     yield "Contrast", f"{_contrast(status)}, consistency {_format(status['consistency'], '.2f')}"
-    yield "History", _curve(snapshot["history"])
+    if "history" in snapshot:
+        yield "History", _curve(snapshot["history"])
     duty, science = (_format(status[key], ".0%") for key in ("duty_cycle", "science_share"))
     yield "Exposure", f"{_exposure(status)}, duty cycle {duty}, science {science}"
     lost = (f"{status[f'{why}_frames']} {why}" for why in ("rejected", "skipped", "unrecorded"))
     yield "Frames", ", ".join(filter(None, [*lost, status["recording_problem"]]))
-    for mirror in snapshot["mirrors"]:
-        stuck = [
-            f"({actuator['row']}, {actuator['column']})"
-            for actuator in status["stuck_actuators"]
-            if actuator["mirror"] == mirror["name"]
-        ]
+    yield "Mirrors", status["mirror"]
+    for mirror in snapshot.get("mirrors", ()):
         text = f"{mirror['name']}: {1e9 * np.std(mirror['surface_m']):.1f} nm rms"
-        text += f", {np.max(mirror['headroom']):.0%} of its range"
-        yield "Mirror", text + (f", stuck {' '.join(stuck)}" if stuck else "")
+        yield "", f"{text}, up to {np.max(mirror['headroom']):.0%} of its range"
+    for stuck in status["stuck_actuators"]:
+        yield "Stuck", f"{stuck['mirror']} row {stuck['row']}, column {stuck['column']}"
     for planet in sky["planets"] if sky else ():
         flux = f"{planet['flux_ratio']:.2e} ± {planet['flux_ratio_sigma']:.1e}"
         yield "Planet", f"{flux} at ({planet['x_lod']:.2f}, {planet['y_lod']:.2f}) λ/D"
