@@ -19,6 +19,10 @@ class InUseError(FpwsError):
     """Another program holds a mirror or an endpoint."""
 
 
+class UsageError(FpwsError):
+    """A flag's value cannot be used."""
+
+
 class ServiceError(FpwsError):
     """A failure in another of the daemon's processes, which keeps that failure's exit code."""
 
@@ -28,12 +32,13 @@ class ServiceError(FpwsError):
 
 
 def exit_code(error: BaseException) -> int:
-    """The documented code for a failure. 2 is the command line's own, for a wrong flag."""
+    """The documented code for a failure."""
     from fpws_services.storage import StorageError
 
     if isinstance(error, ServiceError):
         return error.code
     codes = (
+        (UsageError, 2),
         (MismatchError, 5),
         (BenchError, 3),
         (DeviceError, 4),

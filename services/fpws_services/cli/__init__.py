@@ -10,10 +10,21 @@ from fpws_services.text import printable
 
 # As "module:function", in the order of `--help`. The function's name is the command's.
 COMMANDS: tuple[str, ...] = (
+    "demo:demo",
+    "run:run",
+    "operate:status",
+    "operate:pause",
+    "operate:resume",
+    "operate:flatten",
+    "operate:stop",
+    "keys:keys",
     "dashboard:dashboard",
     "report:report",
     "export:export",
     "replay:replay",
+    "init:init",
+    "check:check",
+    "align:align",
     "sim:sim",
 )
 

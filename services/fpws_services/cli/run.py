@@ -1,0 +1,69 @@
+"""`fpws run`."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fpws_services.errors import UsageError
+
+ESTIMATOR_HELP = "auto (the default), eae, egf, egf:TERMS or pairwise."
+
+
+def run(
+    bench: Annotated[Path | None, typer.Argument(metavar="BENCH", help="The bench file.")] = None,
+    estimator: Annotated[str | None, typer.Option(metavar="NAME", help=ESTIMATOR_HELP)] = None,
+    exposure_budget: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="End after this much exposure. Default: no end."),
+    ] = None,
+    run_dir: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="A new or empty folder. Default: one under ./runs."),
+    ] = None,
+    control: Annotated[
+        str | None,
+        typer.Option(metavar="ENDPOINT", help="Also listen for `fpws status` and the like here."),
+    ] = None,
+    keys: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Admit to --control only these keys from `fpws keys`."),
+    ] = None,
+    resume: Annotated[
+        Path | None,
+        typer.Option(metavar="RUN_DIR", help="Carry on a run that has ended, in its own folder."),
+    ] = None,
+    start_from: Annotated[
+        Path | None,
+        typer.Option(metavar="RUN_DIR", help="Begin a new run with the optics that one learnt."),
+    ] = None,
+    recording_cap: Annotated[
+        float | None,
+        typer.Option(metavar="GIB", help="The most that the recording may fill. Default: 20."),
+    ] = None,
+) -> None:
+    """Dig a dark hole and hold it."""
+    from fpws_services.storage import DEFAULT_CAP_BYTES
+    from fpws_services.supervisor import run as daemon
+    from fpws_services.supervisor.display import ProgressDisplay, closing_lines
+
+    cap_bytes = DEFAULT_CAP_BYTES if recording_cap is None else recording_cap * 2**30
+    if not 0 <= cap_bytes < 2**63:
+        raise UsageError(f"--recording-cap must be a size in GiB, not {recording_cap}")
+    options = daemon.RunOptions(
+        bench=bench,
+        estimator=estimator,
+        exposure_budget_s=exposure_budget,
+        run_dir=run_dir and run_dir.expanduser(),
+        control=control,
+        keys=keys and keys.expanduser(),
+        resume=resume and resume.expanduser(),
+        start_from=start_from and start_from.expanduser(),
+        recording_cap_bytes=math.floor(cap_bytes),
+    )
+    with ProgressDisplay() as show:
+        summary = daemon.run(options, show)
+    with suppress(BrokenPipeError):
+        print("\n".join(closing_lines(summary)), flush=True)

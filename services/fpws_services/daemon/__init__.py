@@ -1,0 +1,1 @@
+"""The daemon's services. Each is a process: a thin loop around an object of the library."""

@@ -1,0 +1,54 @@
+"""One service's process: `python -m fpws_services.daemon NAME LAUNCH_DESCRIPTOR`."""
+
+import os
+import signal
+import sys
+import threading
+import time
+import traceback
+from importlib import import_module
+
+from fpws_rt.errors import FpwsError, MismatchError
+from fpws_services.daemon.messages import Failed, Launch, decode
+from fpws_services.daemon.post import Post
+from fpws_services.daemon.service import Service
+from fpws_services.errors import DeviceError, exit_code
+
+
+def end_with_supervisor(service: Service) -> None:
+    """Standard input is a pipe that only the supervisor holds, and never writes to."""
+    os.read(0, 1)
+    service.orphaned = service.ending = True
+    time.sleep(service.orphan_grace_s)
+    os._exit(1)
+
+
+def main(name: str, descriptor: int) -> int:
+    with os.fdopen(descriptor, "rb") as file:
+        launch = decode([file.read()])
+    assert isinstance(launch, Launch)
+    # A process that was frozen when its supervisor died is woken with this signal.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    post = Post(launch.sockets, name, launch.queue_frames)
+    try:
+        module = import_module(f"fpws_services.daemon.{name}")
+        service: Service = getattr(module, f"{name.capitalize()}Service")(launch, post)
+        threading.Thread(target=end_with_supervisor, args=[service], daemon=True).start()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: setattr(service, "ending", True))
+        service.serve()
+    except Exception as error:
+        text = str(error) if isinstance(error, FpwsError) else f"{type(error).__name__}: {error}"
+        final = isinstance(error, MismatchError | DeviceError)
+        post.send("supervisor", Failed(name, text, exit_code(error), final))
+        if not isinstance(error, FpwsError):
+            traceback.print_exc()
+        return 1
+    finally:
+        post.close()
+    return 0
+
+
+if __name__ == "__main__":
+    # Straight out: tearing down the compiler's and the drivers' libraries is slow, and can hang.
+    os._exit(main(sys.argv[1], int(sys.argv[2])))

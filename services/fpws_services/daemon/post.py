@@ -1,0 +1,75 @@
+"""How messages travel: each process has one inbox, and sending never waits."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import zmq
+
+from fpws_services import runtime, wire
+from fpws_services.daemon.messages import MAX_PART_BYTES, Message, decode, encode
+
+# Of messages other than frames, that one socket may hold.
+QUEUE_MESSAGES = 256
+# A process takes this many messages at most before it looks to its other duties.
+BATCH_MESSAGES = 256
+# How long a process that is ending waits for its last messages to leave.
+LINGER_MS = 500
+RECONNECT_MS = 20
+
+
+class Post:
+    def __init__(self, folder: Path | str, name: str, queue_frames: int) -> None:
+        self._folder, self._queue_frames = folder, queue_frames
+        self._context = zmq.Context()
+        self._outboxes: dict[str, zmq.Socket[bytes]] = {}
+        self.inbox = self._context.socket(zmq.PULL)
+        self.inbox.set(zmq.LINGER, 0)
+        self.inbox.set(zmq.MAXMSGSIZE, MAX_PART_BYTES)
+        self.inbox.set(zmq.RCVHWM, self._capacity(name))
+        self.inbox.bind(runtime.endpoint(folder, name))
+        self._poller = zmq.Poller()
+        self._poller.register(self.inbox, zmq.POLLIN)
+
+    def send(self, name: str, message: Message) -> bool:
+        """False if the message was dropped, because that process is too far behind."""
+        outbox = self._outboxes.get(name) or self._open(name)
+        head, *arrays = encode(message)
+        try:
+            outbox.send(head, zmq.NOBLOCK | zmq.SNDMORE if arrays else zmq.NOBLOCK)
+            if arrays:
+                outbox.send_multipart(arrays, zmq.NOBLOCK, copy=False)
+        except zmq.Again:
+            return False
+        return True
+
+    def receive(self, wait_s: float) -> Iterator[Message | wire.WireError]:
+        """What has arrived, or arrives within `wait_s`."""
+        if not self._poller.poll(wait_s * 1000):
+            return
+        for _ in range(BATCH_MESSAGES):
+            try:
+                parts = [self.inbox.recv(zmq.NOBLOCK, copy=False)]
+            except zmq.Again:
+                return
+            while parts[-1].more:
+                parts.append(self.inbox.recv(copy=False))
+            try:
+                yield decode([part.buffer for part in parts])
+            except wire.WireError as error:
+                yield error
+
+    def close(self) -> None:
+        for socket in (self.inbox, *self._outboxes.values()):
+            socket.close()
+        self._context.term()
+
+    def _capacity(self, name: str) -> int:
+        return self._queue_frames if name in ("estimator", "recorder") else QUEUE_MESSAGES
+
+    def _open(self, name: str) -> zmq.Socket[bytes]:
+        outbox = self._outboxes[name] = self._context.socket(zmq.PUSH)
+        outbox.set(zmq.LINGER, LINGER_MS)
+        outbox.set(zmq.RECONNECT_IVL, RECONNECT_MS)
+        outbox.set(zmq.SNDHWM, self._capacity(name))
+        outbox.connect(runtime.endpoint(self._folder, name))
+        return outbox

@@ -1,0 +1,86 @@
+"""Which frames can be trusted."""
+
+import math
+import zlib
+
+import numpy as np
+
+from fpws_rt.arrays import FloatArray
+from fpws_rt.bench.camera import FrameError
+from fpws_rt.bench.model import Bench
+from fpws_services.daemon.board import REMEMBERED_FRAMES, Board
+from fpws_services.devices.hardware import Exposure
+
+# With less of the hole than this to look at, a frame is taken to be broken.
+LEAST_USABLE_SHARE = 0.1
+
+# The star is watched in the speckles around the hole, which digging does not dim.
+WATCH_RADIUS = 1.5  # times the hole's own
+WATCH_PIXELS = 1024  # at most
+LEAST_WATCH_PIXELS = 32  # with fewer around the hole, the hole itself is watched as well
+# A quantile ignores cosmic rays and a saturated core. Noise alone lifts it by this many sigmas.
+WATCH_QUANTILE, QUANTILE_OF_NOISE = 0.8, 0.84
+# The star is lost below this share of its recent dimmest: far beyond probes and flicker.
+LOST_SHARE = 0.05
+# The dimmest level is forgotten by this factor with each frame.
+FORGETTING = 1.01
+SEEN_SIGMAS = 5.0  # of one pixel's noise: starlight that is surely there
+UNSEEN_SIGMAS = 1.0  # what a wandering bias can pass for
+
+
+class SaturatedError(FrameError):
+    """Too little of the hole is below saturation."""
+
+
+class Screen:
+    """What it remembers is on the board, so a camera service that restarts is as wary as before."""
+
+    def __init__(self, bench: Bench, board: Board) -> None:
+        self._camera, self._board = bench.camera, board
+        self._hole = np.flatnonzero(bench.hole)
+        radius = np.hypot(bench.camera.x_lod, bench.camera.y_lod[:, None])
+        near = radius <= WATCH_RADIUS * radius[bench.hole].max()
+        near &= ~np.broadcast_to(bench.camera.bad_pixels, near.shape)
+        around = near & ~bench.hole
+        watched = np.flatnonzero(around if around.sum() >= LEAST_WATCH_PIXELS else near)
+        self._watched = watched[:: math.ceil(watched.size / WATCH_PIXELS)]
+        self._rank = int(WATCH_QUANTILE * self._watched.size)
+        self._slot = 0
+
+    def electrons(self, exposure: Exposure, band: int) -> FloatArray:
+        """The calibrated frame. Raises `FrameError`, saying why, if it must not be used."""
+        electrons = self._camera.calibrate(exposure.raw, exposure.exposure_s)
+        if np.isfinite(electrons.take(self._hole)).mean() < LEAST_USABLE_SHARE:
+            if np.isfinite(self._camera.arrange(exposure.raw).take(self._hole)).all():
+                raise SaturatedError("the hole is saturated")
+            raise FrameError("the frame is not finite")
+        digest = 1 + zlib.crc32(np.ascontiguousarray(exposure.raw))
+        if digest in self._board.digests[:]:
+            raise FrameError("the frame repeats an earlier one")
+        self._slot = (self._slot + 1) % REMEMBERED_FRAMES
+        self._board.digests[self._slot] = digest
+        self._watch_star(electrons, band, exposure.exposure_s)
+        return electrons
+
+    def star_exposure_s(self, band: int) -> float:
+        """An exposure that is sure to tell whether the star is there."""
+        rate = self._board.star_e_per_s[band]
+        return 4 * SEEN_SIGMAS * self._noise_e(0.0) / rate if rate else 0.0
+
+    def forget_star(self) -> None:
+        self._board.star_e_per_s[:] = [0.0] * len(self._board.star_e_per_s)
+
+    def _noise_e(self, exposure_s: float) -> float:
+        variance = self._camera.read_variance_e2 + self._camera.dark_e_per_s * exposure_s
+        return math.sqrt(max(variance, 1.0))  # light comes in whole electrons
+
+    def _watch_star(self, electrons: FloatArray, band: int, exposure_s: float) -> None:
+        noise_e, rate = self._noise_e(exposure_s), self._board.star_e_per_s[band]
+        # A saturated pixel is NaN, which sorts last and fails every test below.
+        level = float(np.partition(electrons.take(self._watched), self._rank)[self._rank])
+        light_e, expected_e = level - QUANTILE_OF_NOISE * noise_e, rate * exposure_s
+        dark = light_e < LOST_SHARE * expected_e + UNSEEN_SIGMAS * noise_e
+        if dark and expected_e > SEEN_SIGMAS * noise_e:
+            raise FrameError("the star is lost")
+        if light_e > SEEN_SIGMAS * noise_e:
+            self._board.star_e_per_s[band] = min(light_e / exposure_s, FORGETTING * rate or np.inf)

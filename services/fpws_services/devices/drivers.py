@@ -1,0 +1,150 @@
+"""The two kinds of driver. Each has `hello`, `check`, `apply`, `expose` and `close`."""
+
+import importlib
+import importlib.util
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fpws_rt.arrays import FloatArray
+from fpws_rt.bench.device import Device
+from fpws_rt.errors import BenchError, FpwsError
+from fpws_services.errors import DeviceError, RefusedError
+from fpws_services.link import Link, Patience
+
+ENTRY_POINTS = "fpws.drivers"
+# A vendor's SDK can take this long to load and to find its hardware.
+OPENING_S = 120.0
+
+
+class ZmqDriver:
+    """A device server that speaks the device protocol."""
+
+    def __init__(self, device: Device, patience: Patience) -> None:
+        self._timeout_s = device.timeout_s
+        try:
+            self.link = Link(
+                device.endpoint, device.timeout_s, device.server_key, device.client_key, patience
+            )
+        except FpwsError as error:
+            raise BenchError(str(error)) from None
+        self.hello, self.check, self.close = self.link.hello, self.link.check, self.link.close
+
+    def apply(self, mirror: str, key: str, values: FloatArray) -> None:
+        expires = time.time() + self._timeout_s
+        self.link.request({"op": "apply", "mirror": mirror, key: values, "expires_unix_s": expires})
+
+    def expose(self, band: str, exposure_s: float) -> tuple[Any, Any]:
+        request = {"op": "expose", "band": band, "exposure_s": exposure_s}
+        reply = self.link.request(request, exposure_s)
+        return reply.get("frame"), reply.get("exposure_s", exposure_s)
+
+
+class PythonDriver:
+    """The user's own class. After a failure it is closed, and the next `hello` makes a new one."""
+
+    def __init__(self, device: Device, patience: Patience) -> None:
+        self._device, self._patience = device, patience
+        patience.deadline(OPENING_S)
+        self._kind = load_class(device.driver)
+        self._instance: Any = None
+
+    def require(self, method: str) -> None:
+        if not callable(getattr(self._kind, method, None)):
+            raise BenchError(f"the driver {self._device.driver} has no method {method}()")
+
+    def hello(self) -> None:
+        if self._instance is None:
+            self._instance = self._call(lambda: self._kind(**self._device.options), OPENING_S)
+
+    def check(self) -> None:
+        if self._instance is None:
+            raise DeviceError(f"{self._device.driver} is not open")
+
+    def apply(self, mirror: str, key: str, values: FloatArray) -> None:
+        self.check()
+        self._call(lambda: self._instance.apply(mirror, values.copy()), 0.0)
+
+    def expose(self, band: str, exposure_s: float) -> tuple[Any, Any]:
+        self.check()
+        result = self._call(lambda: self._instance.expose(band, exposure_s), exposure_s)
+        frame, used_s = (
+            result if type(result) is tuple and len(result) == 2 else (result, exposure_s)
+        )
+        try:
+            return np.array(frame), used_s  # a copy, since an SDK may reuse its buffer
+        except (TypeError, ValueError):
+            raise RefusedError(f"{self._device.driver} returned no array") from None
+
+    def close(self) -> None:
+        instance, self._instance = self._instance, None
+        if hasattr(instance, "close"):
+            with suppress(Exception):
+                instance.close()
+
+    def _call(self, function: Callable[[], Any], takes_s: float) -> Any:
+        deadline = self._patience.deadline(takes_s + self._device.timeout_s)
+        try:
+            result = function()
+        except Exception as error:
+            self.close()
+            raise DeviceError(
+                f"{self._device.driver} raised {type(error).__name__}: {error}"
+            ) from error
+        if time.monotonic() > deadline:
+            raise DeviceError(f"{self._device.driver} answered later than its timeout_s allows")
+        return result
+
+
+Driver = ZmqDriver | PythonDriver
+
+
+def make_driver(device: Device, method: str, patience: Patience) -> Driver:
+    """A driver that offers `method`. It has not spoken to its device yet."""
+    if device.driver != "zmq":
+        driver = PythonDriver(device, patience)
+        driver.require(method)
+        return driver
+    if not device.endpoint:
+        raise BenchError('the bench file gives it no endpoint, such as "tcp://127.0.0.1:5555"')
+    return ZmqDriver(device, patience)
+
+
+def load_class(name: str) -> Any:
+    """The class named "package.module:Class", "/file.py:Class", or by an entry point."""
+    source, _, attribute = name.rpartition(":")
+    try:
+        if source.endswith(".py"):
+            return getattr(_load_file(Path(source)), attribute)
+        if source:
+            return getattr(importlib.import_module(source), attribute)
+        points = metadata.entry_points(group=ENTRY_POINTS)
+        if name in points.names:
+            return points[name].load()
+    except Exception as error:
+        raise BenchError(
+            f"cannot load the driver {name}: {type(error).__name__}: {error}"
+        ) from error
+    known = ", ".join(["zmq", *sorted(points.names)])
+    raise BenchError(f'there is no driver {name!r}: use {known}, or a class as "module:Class"')
+
+
+def _load_file(path: Path) -> Any:
+    name = f"fpws_driver_{path}"
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec and spec.loader  # as for every name that ends in .py
+        sys.modules[name] = importlib.util.module_from_spec(spec)
+        sys.path.append(str(path.parent))  # so that it can import its neighbours
+        try:
+            spec.loader.exec_module(sys.modules[name])
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]

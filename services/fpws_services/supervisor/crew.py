@@ -1,0 +1,69 @@
+"""The five services together: started, watched, restarted one by one, and ended in order."""
+
+import time
+from collections.abc import Callable, Sequence
+
+from fpws_services.daemon.board import Board
+from fpws_services.daemon.messages import LOOP, SERVICES, Launch
+from fpws_services.supervisor.child import SILENCE_S, Child
+
+# With every service of the loop idle for this long, a message between them has been lost.
+STALL_S = 5.0
+# How long a service has to end. The estimator writes its checkpoint, and the recorder its backlog.
+ENDING_S = {"estimator": 60.0, "recorder": 30.0}
+DEVICE_ENDING_S = 5.0
+
+
+class Crew:
+    def __init__(self, board: Board, inherited: Sequence[int]) -> None:
+        self.children = {name: Child(name) for name in SERVICES}
+        self._board, self._inherited = board, inherited
+        self._looked = time.monotonic()
+        self._deadlines: dict[str, float] = {}
+
+    def ready(self, names: Sequence[str] = LOOP) -> bool:
+        return all(self.children[name].state == "ready" for name in names)
+
+    @property
+    def fault(self) -> str:
+        return "; ".join(child.fault for child in self.children.values() if child.fault)
+
+    @property
+    def stalled(self) -> bool:
+        recently = time.monotonic() - SILENCE_S / 3
+        loop = [self.children[name] for name in LOOP]
+        return all(
+            c.heartbeat and c.heartbeat.idle_s > STALL_S and c.heard > recently for c in loop
+        )
+
+    def start_due(self, launch: Callable[[], Launch], names: Sequence[str] = SERVICES) -> None:
+        for name in names:
+            if self.children[name].due:
+                self.children[name].start(launch(), self._inherited)
+
+    def kill_hung(self) -> None:
+        now = time.monotonic()
+        absent_s, self._looked = now - self._looked, now
+        waits = {"camera": self._board.camera_waits_until, "mirror": self._board.mirror_waits_until}
+        for name, child in self.children.items():
+            if absent_s > SILENCE_S / 3:  # it is the supervisor that was stopped or starved
+                child.heard = min(child.heard + absent_s, now)
+            elif child.alive and name not in self._deadlines:
+                reason = child.hang(waits.get(name, 0.0))
+                if reason:
+                    child.kill(reason)
+
+    def end(self, names: Sequence[str], at_once: bool = False) -> bool:
+        """Ask these services to end, and kill those that take too long. True once all have."""
+        now = time.monotonic()
+        for name in names:
+            child = self.children[name]
+            if name not in self._deadlines:
+                self._deadlines[name] = now + ENDING_S.get(name, DEVICE_ENDING_S)
+                child.terminate()
+            if at_once or now > self._deadlines[name]:
+                child.kill("it was killed before it had ended")
+        return not any(self.children[name].alive for name in names)
+
+    def was_told_to_end(self, child: Child) -> bool:
+        return child.name in self._deadlines
