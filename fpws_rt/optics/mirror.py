@@ -8,7 +8,7 @@ from scipy import ndimage, sparse
 
 from fpws_rt.arrays import FloatArray, IntArray
 from fpws_rt.bench.model import Mirror
-from fpws_rt.estimation.kernels.compiling import cached
+from fpws_rt.compiling import cached
 from fpws_rt.optics.grid import Grid
 
 # Zeros around the influence function, in its own samples, over which its spline dies away.

@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from fpws_rt.arrays import FloatArray
-from fpws_rt.estimation.kernels.compiling import compiled
+from fpws_rt.compiling import threaded
 
 # A tile is 6 rows of 2 vectors: with its operands it fills the 16 registers of AVX2.
 ROWS = 6
@@ -119,7 +119,7 @@ def _symmetric_product(P: FloatArray, Ht: FloatArray, PHt: FloatArray, frames: i
                 _add_tile(PHt, mirrored, Ht, (i, t, i, t, first), bottom - first)
 
 
-@compiled
+@threaded
 def project(P: FloatArray, H: FloatArray, cross: FloatArray, S: FloatArray, threads: int) -> None:
     """cross = P·Hᵀ and S = H·P·Hᵀ."""
     pixels, frames, states = H.shape
@@ -196,7 +196,7 @@ def _downdate(P: FloatArray, W: FloatArray, minus_Wt: FloatArray) -> None:
             _add_tile(P, W, minus_Wt[j // COLUMNS], (i, j, i, 0, 0), minus_Wt.shape[1])
 
 
-@compiled
+@threaded
 def absorb(
     x: FloatArray,
     P: FloatArray,

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from fpws_rt.arrays import FloatArray
+from fpws_rt.compiling import kernel_threads
 from fpws_rt.estimation.kernels import block_update
-from fpws_rt.estimation.kernels.compiling import kernel_threads
 
 
 class PixelFilters:
@@ -34,9 +34,18 @@ class PixelFilters:
         lower = self._lower[pixel, : self.states, : self.states]
         return np.tril(lower) + np.tril(lower, -1).T
 
-    def set_covariance(self, pixel: int, covariance: FloatArray) -> None:
-        """Replace one pixel's covariance with a symmetric matrix."""
-        self._lower[pixel, : self.states, : self.states] = covariance
+    def packed(self) -> FloatArray:
+        """[pixels, elements]: a copy of the covariances' lower triangles."""
+        rows, columns = np.tril_indices(self.states)
+        return self._lower.reshape(self.pixels, -1).take(
+            rows * self._lower.shape[2] + columns, axis=1
+        )
+
+    def unpack(self, packed: FloatArray) -> None:
+        """Replace the covariances with `packed` ones."""
+        rows, columns = np.tril_indices(self.states)
+        for lower, elements in zip(self._lower, packed, strict=True):
+            lower[rows, columns] = lower[columns, rows] = elements
 
     def set_leading(self, columns: FloatArray) -> None:
         """Replace the covariances of the first few states with `columns[pixels, states, few]`."""

@@ -13,18 +13,22 @@ _ONE_CALL_AT_A_TIME = threading.Lock()  # numba's workqueue layer aborts on conc
 _IMPLICIT_LOOPS = ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil")
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function whose `prange` loop is threaded, and keep the result on disk.
+def cached(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Compile a function, and keep the result on disk.
 
     The cache goes to NUMBA_CACHE_DIR, beside the source, or to the user's cache folder: the first
     that is writable. Where none is, the kernel is compiled in each process. numba notices changes
     only in the kernel's own file, so all that a kernel calls belongs in that file.
     """
-    options = dict.fromkeys(_IMPLICIT_LOOPS, False)
-    kernel = numba.njit(function, parallel=options, nogil=True, error_model="numpy")
+    kernel = numba.njit(function, nogil=True, error_model="numpy", **options)
     with suppress(RuntimeError):
         kernel.enable_caching()
     return kernel
+
+
+def threaded(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`cached`, with its `prange` loop on threads. Call it within `kernel_threads`."""
+    return cached(function, parallel=dict.fromkeys(_IMPLICIT_LOOPS, False))
 
 
 @contextmanager

@@ -1,0 +1,1 @@
+"""The paper's empirical Green's function (EGF), as a recursive filter."""

@@ -1,0 +1,265 @@
+"""The EGF's filters: one for each pixel, in alternation with the unknowns that all share.
+
+A pixel's state is its field E at the anchor, and its series. In each block the shared unknowns are
+solved first, with the pixels' uncertainty as noise; then the pixels, with what is left of the
+shared uncertainty as noise.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fpws_rt.arrays import Arrays, ComplexArray, FloatArray
+from fpws_rt.estimation.disturbance import Disturbance
+from fpws_rt.estimation.eae_filter import Digest
+from fpws_rt.estimation.eae_noise import MAX_REFITS, REFIT_FACTOR, NoiseLevels
+from fpws_rt.estimation.egf import levels
+from fpws_rt.estimation.egf.linearise import Linearised
+from fpws_rt.estimation.egf.model import EgfModel
+from fpws_rt.estimation.egf.pooling import pooled
+from fpws_rt.estimation.egf.series import series_error
+from fpws_rt.estimation.egf.shared import SharedRegression, normal_equations
+from fpws_rt.estimation.kernels.pixel_filters import PixelFilters
+from fpws_rt.estimation.measurements import UNKNOWN_FIELD, Measurements
+
+# The pixels' update is quickest at about this many frames at a time.
+FRAMES_AT_ONCE = 40
+# A frame costs the shared unknowns several times what it costs all the pixels. They, and the sizes
+# of the noises, learn from this many of a block's frames...
+LEADING_FRAMES = 12
+# ...and the shared unknowns only once the probing time has grown by this share, or by this many
+# seconds, since they last did. That is every block of a dig, unless the camera is very fast.
+SHARED_GROWTH, SHARED_INTERVAL_S = 0.12, 10.0
+
+
+class EgfFilter:
+    def __init__(self, model: EgfModel):
+        self.model, self.bench = model, model.bench
+        self.optics, self.unknowns = model.optics, model.unknowns
+        bands = range(len(self.bench.bands))
+        self.pixels = [PixelFilters(model.prior_variances(band)) for band in bands]
+        self.filter, self.shared = (
+            SharedRegression(self.unknowns.size),
+            slice(0, self.unknowns.size),
+        )
+        self.anchor = self._last_anchor = np.zeros(self.bench.command_size)
+        self.noise, self.disturbance = NoiseLevels(), Disturbance()
+        self._steps = np.zeros((len(bands), self.pixels[0].pixels), complex)
+        self._probed_s, self._shared_due_s = np.zeros((2, len(bands)))
+        self.unknowns.fold(self.filter.mean)
+
+    @property
+    def states(self) -> FloatArray:
+        """[bands, pixels, real states]."""
+        return np.array([each.means for each in self.pixels])
+
+    @property
+    def series_error(self) -> float:
+        return series_error(np.array([each.variances for each in self.pixels]))
+
+    def field(self, band: int) -> tuple[ComplexArray, FloatArray]:
+        """Each pixel's field at the anchor, and its variance."""
+        variance = self.pixels[band].variances[:, :2].sum(axis=1)
+        return pooled(self.optics.modes(band), self._own_field(band), variance)
+
+    def changes(self, commands: FloatArray, band: int) -> ComplexArray:
+        """[commands, modes]: u(m) − u(m₀)."""
+        changes = self.model.changes(commands, self.anchor, band)
+        fields = self.model.fields(changes, self.pixels[band].means, band)
+        return np.asarray((fields - self._own_field(band)) @ self.optics.modes(band).basis.conj())
+
+    def kernel(self, commands: FloatArray, changes: ComplexArray, band: int) -> FloatArray:
+        """The covariance of errors in those changes, the series' among them, over ε²."""
+        widening = 1 + (self.series_error / self.noise.model_error) ** 2
+        return widening * self.model.kernel(commands, changes, self.anchor, band)
+
+    def move_anchor(self, command: FloatArray) -> list[float]:
+        """Carry each field and its covariance to a new command.
+
+        Returns the variance that model error adds in each band, which is the caller's to add.
+        """
+        self._last_anchor, self.anchor = self.anchor, np.array(command)
+        self._steps[:] = 0
+        if np.array_equal(command, self._last_anchor):
+            return [0.0] * len(self.pixels)
+        variances = []
+        for band, pixels in enumerate(self.pixels):
+            step = self.model.changes(command[None], self._last_anchor, band)
+            both_parts = np.outer([1, 1j], np.ones(pixels.pixels))
+            rows = self.model.series[band].rows(step.spectra[[0, 0]], both_parts)
+            cross, spread = pixels.project(rows)
+            cross[:, :2] = spread
+            pixels.set_leading(cross)
+            self._own_field(band)[:] = self.model.fields(step, pixels.means, band)[0]
+            self._steps[band] = step.known[0]
+            variances.append(self.noise.model_error**2 * step.kernel.item())
+        return variances
+
+    def widen_field(self, band: int, variance: float | FloatArray) -> None:
+        self.pixels[band].variances[:, :2] += np.asarray(variance)[..., None] / 2
+
+    def forget_field(self, band: int) -> None:
+        pixels = self.pixels[band]
+        pixels.set_leading(np.zeros((pixels.pixels, pixels.states, 2)))
+        self._own_field(band)[:] = 0
+        self.widen_field(band, UNKNOWN_FIELD)
+        self._probed_s[band] = self._shared_due_s[band] = 0
+
+    def digest(
+        self, probes: Measurements, band: int, step_variance: float, elapsed_s: float
+    ) -> Digest:
+        """Update on one band's probes, from which incoherent light has been taken."""
+        self._probed_s[band] += probes.exposures_s.sum()
+        shared = self._probed_s[band] >= self._shared_due_s[band]
+        if shared:
+            interval_s = min(SHARED_GROWTH * self._probed_s[band], SHARED_INTERVAL_S)
+            self._shared_due_s[band] = self._probed_s[band] + interval_s
+        first, *rest = in_parts(probes, LEADING_FRAMES if shared else 0)
+        digests = [self._digest(first, band, shared, (step_variance, elapsed_s))]
+        digests += [self._digest(part, band, False, None) for part in rest]
+        return Digest(
+            sum(digest.squares for digest in digests),
+            sum(digest.rows for digest in digests),
+            sum(digest.gated_pixels for digest in digests),
+            digests[0].surprise,
+        )
+
+    def state(self) -> Arrays:
+        state = self.filter.state() | self.unknowns.layout | self.disturbance.state()
+        state |= {f"covariances_{band}": each.packed() for band, each in enumerate(self.pixels)}
+        return state | {
+            "states": self.states,
+            "anchor": self.anchor.copy(),
+            "noise_levels": np.array([self.noise.model_error, self.noise.flicker]),
+            "probed_s": np.array([self._probed_s, self._shared_due_s]),
+        }
+
+    def restore(self, state: Arrays) -> None:
+        self.model.adopt(state)
+        self.unknowns, self.shared = self.model.unknowns, slice(0, self.model.unknowns.size)
+        self.filter.restore(state)
+        self.disturbance.restore(state)
+        for band, pixels in enumerate(self.pixels):
+            pixels.means[:] = state["states"][band]
+            pixels.unpack(state[f"covariances_{band}"])
+        self.anchor, self.noise = (
+            np.array(state["anchor"]),
+            NoiseLevels(*state["noise_levels"].tolist()),
+        )
+        self._probed_s, self._shared_due_s = np.array(state["probed_s"])
+        self.unknowns.fold(self.filter.mean)
+
+    def _own_field(self, band: int) -> ComplexArray:
+        """A writable view of E."""
+        return self.pixels[band].means.view(complex)[:, 0]
+
+    def _digest(
+        self, probes: Measurements, band: int, shared: bool, since_last: tuple[float, float] | None
+    ) -> Digest:
+        """`since_last` is the step's variance and the time elapsed, for a block's first part."""
+        model, pixels, basis = self.model, self.pixels[band], self.optics.modes(band).basis
+        changes = model.changes(probes.commands, self.anchor, band)
+        kernel = (self.noise.model_error**2 + self.series_error**2) * changes.kernel
+        if shared:
+            slopes = self._shared_slopes(probes.commands, band)
+            errors = _through(basis, slopes, self.filter.errors)
+            probed = (errors[1:] - errors[0]).reshape(len(probes), -1)
+            kernel = kernel + (probed @ probed.conj().T).real / len(basis)
+        centre = self._own_field(band)
+        moves = model.fields(changes, pixels.means, band) - centre
+        linear = Linearised(self.bench.hole, probes, centre, moves, kernel)
+        cross, spread = pixels.project(model.series[band].rows(changes.spectra, 2 * linear.fields))
+        spread += linear.curvature
+        by_model = linear.overlap * changes.kernel
+        from_shared = _covariance(linear.response(errors[1:])) if shared else 0.0
+
+        added: float | FloatArray = 0.0
+        surprise = 0.0
+        if since_last is not None:
+            added = self._learn_noises(linear, spread + from_shared, by_model, *since_last)
+            surprise = added - self.disturbance.expected(*since_last)
+        spread += added * linear.overlap + self.noise.model_error**2 * by_model
+        self._remove_flicker(linear, spread + from_shared)
+        if shared:
+            # An error of the model is the same across a speckle, but photons are not.
+            whitened = linear.whitened(linear.photons + model.pixels_per_speckle * spread)
+            move = self.filter.add(*normal_equations(basis, slopes[1:], linear.fields, whitened))
+            self.unknowns.fold(self.filter.mean)
+            moved = _through(basis, slopes, np.column_stack([move, self.filter.errors]))
+            centre += moved[0, :, 0]
+            linear.innovations -= linear.response(moved[1:, :, :1])[..., 0]
+            from_step = np.sum(abs(moved[0, :, 1:]) ** 2, axis=1)
+            spread += _covariance(linear.response(moved[1:, :, 1:] - moved[0, :, 1:]))
+            spread += from_step[:, None, None] * linear.overlap
+            added = added + from_step
+        self.widen_field(band, added)
+        cross[:, :2] += np.asarray(added)[..., None, None] / 2 * linear.by_field.mT
+        normalised = pixels.absorb(cross, spread + linear.photons, linear.innovations)
+        rows = int(np.sum(~np.isnan(normalised)))
+        return Digest(float(np.nansum(normalised**2)), rows, linear.gated_pixels, surprise)
+
+    def _shared_slopes(self, commands: FloatArray, band: int) -> ComplexArray:
+        """For the anchor and then each command, from the last anchor: so the step teaches too."""
+        self.filter.settle()
+        # Other bands have changed the shared unknowns since this band took its step.
+        last, now = self.optics.field(np.array([self._last_anchor, self.anchor]), band)
+        self._own_field(band)[:] += now - last - self._steps[band]
+        return self.model.shared_slopes(np.vstack([self.anchor, commands]), self._last_anchor, band)
+
+    def _learn_noises(
+        self,
+        linear: Linearised,
+        spread: FloatArray,
+        by_model: FloatArray,
+        step_variance: float,
+        elapsed_s: float,
+    ) -> float:
+        """Refit ε. Returns the variance that the field has gained since the last block."""
+        leading = np.s_[:, :LEADING_FRAMES, :LEADING_FRAMES]
+        flicker = linear.independent((self.noise.flicker * linear.light[leading[:2]]) ** 2)
+        others, by_model = spread[leading] + linear.photons[leading] + flicker, by_model[leading]
+        likelihood = levels.field_change_likelihood(
+            linear.whitened(others + self.noise.model_error**2 * by_model),
+            linear.by_field[leading[:2]],
+            self.model.pixels_per_speckle,
+        )
+        added = self.disturbance.observe(likelihood, step_variance, elapsed_s)
+        others += added * linear.overlap[leading]
+        for _ in range(MAX_REFITS):
+            before = self.noise.model_error
+            evidence = levels.model_error_evidence(
+                linear.whitened(others + before**2 * by_model), by_model
+            )
+            self.noise = replace(
+                self.noise, model_error=levels.refitted_model_error(before, evidence)
+            )
+            if self.noise.model_error**2 < REFIT_FACTOR * before**2:
+                break
+        return added
+
+    def _remove_flicker(self, linear: Linearised, spread: FloatArray) -> None:
+        evidence = levels.remove_flicker(
+            linear, linear.photons + self.model.pixels_per_speckle * spread, self.noise.flicker
+        )
+        self.noise = replace(
+            self.noise, flicker=levels.refitted_flicker(self.noise.flicker, evidence)
+        )
+
+
+def in_parts(frames: Measurements, leading: int = 0) -> list[Measurements]:
+    """That many frames, if any, and then the rest in even parts that keep pairs together."""
+    rest = len(frames) - leading
+    parts = max(math.ceil(rest / FRAMES_AT_ONCE), 1)
+    size = max(2 * math.ceil(rest / parts / 2), 2)
+    numbers = (np.arange(len(frames)) - leading).clip(-1) // size
+    return [frames.select(numbers == number) for number in np.unique(numbers)]
+
+
+def _through(basis: ComplexArray, slopes: ComplexArray, moves: FloatArray) -> ComplexArray:
+    """[commands, pixels, k]: what moves [unknowns, k] of the shared unknowns do to the fields."""
+    return np.asarray(basis @ (slopes @ moves.astype(np.float32)))
+
+
+def _covariance(columns: FloatArray) -> FloatArray:
+    return np.asarray(columns @ columns.mT)

@@ -1,0 +1,97 @@
+"""The EGF's model of the bench: u(m) = E + [K + U]·(exp(jζ(m)) − exp(jζ(m₀)))·(u_d + g)."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fpws_rt.arrays import Arrays, ComplexArray, FloatArray
+from fpws_rt.bench.model import Bench, Surface
+from fpws_rt.estimation.contrast import speckle_count
+from fpws_rt.estimation.egf.series import FIELD, PixelSeries
+from fpws_rt.estimation.measurements import UNKNOWN_FIELD, error_kernel
+from fpws_rt.estimation.unknowns import LAYOUT, Unknowns
+from fpws_rt.optics.model import Optics
+from fpws_rt.optics.planes import planes_of
+
+# To a change of command, an aberration after the mirrors looks much like one before them, so g
+# takes on most of it. This share of its rms, roughly what the mask's edge and the
+# propagation to the surface make different, is left for the pixels' series.
+UNSHARED = 0.25
+
+
+def without_later_surfaces(bench: Bench) -> Bench:
+    """The bench as the EGF sees it: g at the first mirror, as strong as all its surfaces."""
+    rms_m = math.hypot(*(plane.wavefront_rms_m for plane in planes_of(bench)))
+    g = Surface("equivalent aberration g", "before_mirrors", bench.mirrors[0].distance_m, rms_m)
+    return replace(bench, surfaces=(g,))
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """What some commands change, each from the same anchor."""
+
+    known: ComplexArray  # [frames, pixels]: through K
+    spectra: ComplexArray  # [frames, frequencies]: for U; E has a weight of 1
+    kernel: FloatArray  # [frames, frames]: of the errors that neither holds, for ε = 1
+
+
+class EgfModel:
+    def __init__(self, bench: Bench, terms: int):
+        self.bench, self.optics = bench, Optics(without_later_surfaces(bench))
+        self.unknowns = Unknowns.choose(self.optics, pre_mirror_only=True)
+        self.unknowns = Unknowns(
+            self.optics,
+            self.unknowns.layout | {"actuators": Unknowns.choose(self.optics).actuators},
+        )
+        self.series = [PixelSeries(self.optics, band, terms) for band in range(len(bench.bands))]
+        self.pixels_per_speckle = max(float(bench.hole.sum()) / speckle_count(bench), 1.0)
+        self._jacobians: dict[int, tuple[FloatArray, FloatArray, ComplexArray]] = {}
+
+    def adopt(self, layout: Arrays) -> None:
+        """Use the shared unknowns that another process, or an earlier run, chose."""
+        if not all(np.array_equal(self.unknowns.layout[name], layout[name]) for name in LAYOUT):
+            self.unknowns = Unknowns(self.optics, {name: np.array(layout[name]) for name in LAYOUT})
+
+    def prior_variances(self, band: int) -> FloatArray:
+        """[pixels, real states], from the surfaces that the bench file puts after a mirror."""
+        planes = planes_of(self.bench)
+        rms_m = math.hypot(
+            *(s.wavefront_rms_m for p in planes for s in p.surfaces if s.place != "before_mirrors")
+        )
+        phase_rad = UNSHARED * 2 * np.pi * rms_m / self.bench.bands[band].wavelength_m
+        return self.series[band].prior_variances(phase_rad, UNKNOWN_FIELD)
+
+    def changes(self, commands: FloatArray, anchor: FloatArray, band: int) -> Changes:
+        optics = self.optics
+        fields = optics.trace(np.vstack([anchor, commands]), band)
+        known = optics.cameras[band].forward(fields[-1])
+        spectra = self.series[band].spectra(fields[optics.last_mirror_plane])
+        known, spectra = known[1:] - known[0], spectra[1:] - spectra[0]
+        spectra[:, FIELD] = 1
+        in_modes = known @ optics.modes(band).basis.conj()
+        return Changes(known, spectra, self.kernel(commands, in_modes, anchor, band))
+
+    def kernel(
+        self, commands: FloatArray, in_modes: ComplexArray, anchor: FloatArray, band: int
+    ) -> FloatArray:
+        """`Changes.kernel`, for changes [frames, hole modes]."""
+        jacobian = self._jacobian(anchor, band)
+        return error_kernel(jacobian, commands - anchor, in_modes, int(self.bench.hole.sum()))
+
+    def fields(self, changes: Changes, states: FloatArray, band: int) -> ComplexArray:
+        """[frames, pixels], for each pixel's `states`: its coefficients as pairs of reals."""
+        mixing = self.series[band].mixing(states.view(complex))
+        return np.asarray(changes.known + (mixing @ changes.spectra.T).T)
+
+    def shared_slopes(self, commands: FloatArray, anchor: FloatArray, band: int) -> ComplexArray:
+        """[frames, hole modes, shared unknowns]: the derivative of each change through K."""
+        slopes = np.array([self.unknowns.derivatives(command, band) for command in commands])
+        return np.asarray(slopes - self.unknowns.derivatives(anchor, band))
+
+    def _jacobian(self, anchor: FloatArray, band: int) -> ComplexArray:
+        """Kept while the anchor and the shared unknowns stay."""
+        key, kept = (anchor, self.unknowns.folded), self._jacobians.get(band)
+        if kept is None or not all(map(np.array_equal, key, kept)):
+            kept = self._jacobians[band] = (*key, self.optics.mode_jacobian(anchor, band))
+        return kept[-1]
