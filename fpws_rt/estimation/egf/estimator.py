@@ -16,7 +16,7 @@ from fpws_rt.records import Belief
 class EgfEstimator(EaeEstimator):
     """`terms` is the even number of complex terms in each pixel's series."""
 
-    def __init__(self, bench: Bench, terms: int = EGF_TERMS, name: str = "egf"):
+    def __init__(self, bench: Bench, terms: int = EGF_TERMS, name: str = "egf") -> None:
         self.bench, self.name, self.bands = bench, name, range(len(bench.bands))
         self.core = EgfFilter(EgfModel(bench, terms))
         self.sky, self.tally, self.mismatch = Sky(bench), _Tally(), ""

@@ -34,7 +34,7 @@ SHARED_GROWTH, SHARED_INTERVAL_S = 0.12, 10.0
 
 
 class EgfFilter:
-    def __init__(self, model: EgfModel):
+    def __init__(self, model: EgfModel) -> None:
         self.model, self.bench = model, model.bench
         self.optics, self.unknowns = model.optics, model.unknowns
         bands = range(len(self.bench.bands))
@@ -72,7 +72,8 @@ class EgfFilter:
     def kernel(self, commands: FloatArray, changes: ComplexArray, band: int) -> FloatArray:
         """The covariance of errors in those changes, the series' among them, over ε²."""
         widening = 1 + (self.series_error / self.noise.model_error) ** 2
-        return widening * self.model.kernel(commands, changes, self.anchor, band)
+        in_pixels = changes @ self.optics.modes(band).basis.T
+        return widening * self.model.kernel(commands, in_pixels, self.anchor, band)
 
     def move_anchor(self, command: FloatArray) -> list[float]:
         """Carry each field and its covariance to a new command.
@@ -93,7 +94,8 @@ class EgfFilter:
             pixels.set_leading(cross)
             self._own_field(band)[:] = self.model.fields(step, pixels.means, band)[0]
             self._steps[band] = step.known[0]
-            variances.append(self.noise.model_error**2 * step.kernel.item())
+            kernel = self.model.kernel(command[None], step.known, self._last_anchor, band)
+            variances.append(self.noise.model_error**2 * kernel.item())
         return variances
 
     def widen_field(self, band: int, variance: float | FloatArray) -> None:
@@ -160,7 +162,8 @@ class EgfFilter:
         """`since_last` is the step's variance and the time elapsed, for a block's first part."""
         model, pixels, basis = self.model, self.pixels[band], self.optics.modes(band).basis
         changes = model.changes(probes.commands, self.anchor, band)
-        kernel = (self.noise.model_error**2 + self.series_error**2) * changes.kernel
+        unit_kernel = model.kernel(probes.commands, changes.known, self.anchor, band)
+        kernel = (self.noise.model_error**2 + self.series_error**2) * unit_kernel
         if shared:
             slopes = self._shared_slopes(probes.commands, band)
             errors = _through(basis, slopes, self.filter.errors)
@@ -171,7 +174,7 @@ class EgfFilter:
         linear = Linearised(self.bench.hole, probes, centre, moves, kernel)
         cross, spread = pixels.project(model.series[band].rows(changes.spectra, 2 * linear.fields))
         spread += linear.curvature
-        by_model = linear.overlap * changes.kernel
+        by_model = linear.overlap * unit_kernel
         from_shared = _covariance(linear.response(errors[1:])) if shared else 0.0
 
         added: float | FloatArray = 0.0

@@ -32,7 +32,7 @@ class Linearised:
         centre: ComplexArray,
         changes: ComplexArray,
         kernel: FloatArray,
-    ):
+    ) -> None:
         """For a predicted field at the `centre[pixels]`, and `changes[frames, pixels]` from it,
         whose errors have the covariance `kernel[frames, frames]`."""
         unsure = kernel.diagonal()[:, None]
@@ -43,7 +43,7 @@ class Linearised:
             spread = frames.variance(light) + 2 * unsure * light + unsure**2
             return cosmic_rays(hole, frames.intensities - light, spread)
 
-        # A strong hit would drag its pixel's sensed field along and hide, so the prediction looks first.
+        # A strong hit would drag the sensed field along and hide, so the prediction looks first.
         gated = hits(centre)
         self.point = _sensed(frames.without(gated), centre, changes, error)
         if (weaker := hits(self.point) & ~gated).any():
@@ -68,7 +68,7 @@ class Linearised:
         return np.asarray(variances[:, :, None] * np.eye(variances.shape[1]))
 
     def response(self, errors: ComplexArray) -> FloatArray:
-        """[pixels, frames, k]: the innovations that errors of the fields [frames, pixels, k] make."""
+        """[pixels, frames, k]: the innovations made by errors of the fields [frames, pixels, k]."""
         return np.asarray(2 * (self.fields.conj()[..., None] * errors).real.transpose(1, 0, 2))
 
     def whitened(self, covariance: FloatArray) -> Whitened:

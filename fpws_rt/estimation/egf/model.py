@@ -33,17 +33,18 @@ class Changes:
 
     known: ComplexArray  # [frames, pixels]: through K
     spectra: ComplexArray  # [frames, frequencies]: for U; E has a weight of 1
-    kernel: FloatArray  # [frames, frames]: of the errors that neither holds, for ε = 1
+
+    def after(self, step: "Changes") -> "Changes":
+        """From where one step to their anchor began."""
+        spectra = self.spectra + step.spectra
+        spectra[:, FIELD] = 1
+        return Changes(self.known + step.known, spectra)
 
 
 class EgfModel:
-    def __init__(self, bench: Bench, terms: int):
+    def __init__(self, bench: Bench, terms: int) -> None:
         self.bench, self.optics = bench, Optics(without_later_surfaces(bench))
         self.unknowns = Unknowns.choose(self.optics, pre_mirror_only=True)
-        self.unknowns = Unknowns(
-            self.optics,
-            self.unknowns.layout | {"actuators": Unknowns.choose(self.optics).actuators},
-        )
         self.series = [PixelSeries(self.optics, band, terms) for band in range(len(bench.bands))]
         self.pixels_per_speckle = max(float(bench.hole.sum()) / speckle_count(bench), 1.0)
         self._jacobians: dict[int, tuple[FloatArray, FloatArray, ComplexArray]] = {}
@@ -69,15 +70,15 @@ class EgfModel:
         spectra = self.series[band].spectra(fields[optics.last_mirror_plane])
         known, spectra = known[1:] - known[0], spectra[1:] - spectra[0]
         spectra[:, FIELD] = 1
-        in_modes = known @ optics.modes(band).basis.conj()
-        return Changes(known, spectra, self.kernel(commands, in_modes, anchor, band))
+        return Changes(known, spectra)
 
     def kernel(
-        self, commands: FloatArray, in_modes: ComplexArray, anchor: FloatArray, band: int
+        self, commands: FloatArray, known: ComplexArray, anchor: FloatArray, band: int
     ) -> FloatArray:
-        """`Changes.kernel`, for changes [frames, hole modes]."""
+        """The covariance [frames, frames] of what K and U leave out of some changes, if ε = 1."""
+        in_modes = known @ self.optics.modes(band).basis.conj()
         jacobian = self._jacobian(anchor, band)
-        return error_kernel(jacobian, commands - anchor, in_modes, int(self.bench.hole.sum()))
+        return error_kernel(jacobian, commands - anchor, in_modes, known.shape[1])
 
     def fields(self, changes: Changes, states: FloatArray, band: int) -> ComplexArray:
         """[frames, pixels], for each pixel's `states`: its coefficients as pairs of reals."""

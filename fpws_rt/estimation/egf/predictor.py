@@ -14,7 +14,7 @@ from fpws_rt.records import Belief
 class _LearntOptics(Optics):
     """K + U. The pixels' rows of U are projected on the hole's modes, which pools their noise."""
 
-    def __init__(self, bench: Bench):
+    def __init__(self, bench: Bench) -> None:
         super().__init__(without_later_surfaces(bench))
         self._series: list[PixelSeries] = []
         self._unknown: list[ComplexArray] = []
@@ -51,7 +51,7 @@ class EgfPredictor(OpticsPredictor):
 
     optics: _LearntOptics
 
-    def __init__(self, bench: Bench):
+    def __init__(self, bench: Bench) -> None:
         self.optics, self.bands = _LearntOptics(bench), range(len(bench.bands))
         self.unknowns = None
 

@@ -30,7 +30,7 @@ AMPLITUDE_PER_RADIAN = 0.5
 class PixelSeries:
     """The series of one band's pixels. `terms` is even."""
 
-    def __init__(self, optics: Optics, band: int, terms: int):
+    def __init__(self, optics: Optics, band: int, terms: int) -> None:
         bench, stops = optics.bench, optics.stops
         self.optics, self.band = optics, band
         wavelength_m = bench.bands[band].wavelength_m

@@ -38,7 +38,7 @@ def normal_equations(
 
 
 class SharedRegression:
-    def __init__(self, size: int):
+    def __init__(self, size: int) -> None:
         self.mean = np.zeros(size)
         self._information = np.eye(size, order="F")
         self._widening = np.zeros(size)  # variance that is still to be added

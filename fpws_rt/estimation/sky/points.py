@@ -1,5 +1,7 @@
 """Point sources in whitened data: finding them, and telling them from pieces of a disc."""
 
+import copy
+
 import numpy as np
 from scipy import interpolate, optimize
 
@@ -24,21 +26,27 @@ SIDE_LOBE_EXPONENT = 2.5
 class Responses:
     """What a point source anywhere on the grid adds to the data. A *point* is (flux, y, x)."""
 
-    def __init__(self, view: SkyView, by_cell: FloatArray):
-        self.view, self.by_cell = view, by_cell
-        along_x = interpolate.make_interp_spline(view.x_lod, by_cell, axis=1)
-        along_y = interpolate.make_interp_spline(view.y_lod, along_x.c, axis=1)
-        self._spline = interpolate.NdBSpline((along_y.t, along_x.t), along_y.c, 3)
+    def __init__(self, view: SkyView, by_cell: FloatArray) -> None:
+        self.view, self.near_hole = view, by_cell[view.near_hole]
+        self.scale = np.ones(by_cell.shape[-1])  # of each datum, in all that follows
+        along_y, along_x = _cardinal_splines(view)
+        coefficients = np.tensordot(along_y.c, along_x.c @ by_cell, 1)
+        self._spline = interpolate.NdBSpline((along_y.t, along_x.t), coefficients, 3)
+
+    def scaled(self, scale: FloatArray) -> "Responses":
+        responses = copy.copy(self)
+        responses.scale = scale
+        return responses
 
     def light(self, points: FloatArray) -> FloatArray:
-        return np.asarray(points[:, 0] @ self._spline(points[:, 1:]))
+        return np.asarray(points[:, 0] @ self._spline(points[:, 1:]) * self.scale)
 
     def slopes(self, points: FloatArray) -> FloatArray:
         """[data, 3 · points]: the derivative of `light`."""
         places, flux = points[:, 1:], points[:, :1]
         by_y, by_x = (flux * self._spline(places, nu=order) for order in ((1, 0), (0, 1)))
-        slopes = np.stack([self._spline(places), by_y, by_x], axis=1)
-        return slopes.reshape(-1, self.by_cell.shape[-1]).T
+        slopes = np.stack([self._spline(places), by_y, by_x], axis=1) * self.scale
+        return slopes.reshape(-1, len(self.scale)).T
 
     def refine(self, points: FloatArray, data: FloatArray) -> FloatArray:
         """The fluxes and places that fit best, from a close start."""
@@ -58,7 +66,7 @@ class Responses:
 
     def candidates(self, data: FloatArray) -> FloatArray:
         """Points that explain the data, added one at a time at the matched filter's peak."""
-        cells, places = self.by_cell[self.view.near_hole], self.view.cells_lod[self.view.near_hole]
+        cells, places = self.near_hole * self.scale, self.view.cells_lod[self.view.near_hole]
         norms = np.linalg.norm(cells, axis=1).clip(np.finfo(float).tiny)
         points = np.zeros((0, 3))
         while len(points) < MAX_CANDIDATES:
@@ -73,11 +81,14 @@ class Responses:
 
 def on_cells(view: SkyView, points: FloatArray) -> FloatArray:
     """[rows, columns]: fluxes in the cells that give the same light as the points."""
-    rows, columns = (
-        interpolate.make_interp_spline(axis, np.eye(len(axis)))(places)
-        for axis, places in ((view.y_lod, points[:, 1]), (view.x_lod, points[:, 2]))
-    )
-    return np.asarray(rows.T * points[:, 0] @ columns)
+    along_y, along_x = _cardinal_splines(view)
+    return np.asarray(along_y(points[:, 1]).T * points[:, 0] @ along_x(points[:, 2]))
+
+
+def _cardinal_splines(view: SkyView) -> list[interpolate.BSpline]:
+    """Along y and x: from a position to each cell's weight in a cubic interpolation."""
+    axes = view.y_lod, view.x_lod
+    return [interpolate.make_interp_spline(axis, np.eye(len(axis))) for axis in axes]
 
 
 def unresolved(view: SkyView, candidates: FloatArray) -> BoolArray:

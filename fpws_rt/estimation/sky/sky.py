@@ -2,21 +2,24 @@
 
 import numpy as np
 
-from fpws_rt.arrays import Arrays, FloatArray
+from fpws_rt.arrays import Arrays, ComplexArray, FloatArray
 from fpws_rt.bench.model import Bench
+from fpws_rt.estimation.measurements import Measurements, cosmic_rays, intensity_covariance
 from fpws_rt.estimation.sky.solution import Solution
 from fpws_rt.estimation.sky.stack import Stack
 from fpws_rt.estimation.sky.view import SkyView
 from fpws_rt.records import SkyMap
 
-# The light to subtract is solved again when the stacks' weight has grown by this factor.
-REFIT_GROWTH = 1.5
+# The light to subtract is solved again when a few pixels are this many sigmas away from it, and
+# the stacks' weight has grown by this factor. Fainter light does the starlight's estimate no harm.
+UNEXPLAINED_PIXELS, UNEXPLAINED_SIGMAS = 3, 4.0
+REFIT_GROWTH = 2.0
 
 
 class Sky:
     """Light that is not starlight. Intensities are normalised, over the hole's pixels."""
 
-    def __init__(self, bench: Bench):
+    def __init__(self, bench: Bench) -> None:
         self._view = SkyView(bench)
         self._stacks = [Stack(self._view, band) for band in range(len(bench.bands))]
         self._solution: Solution | None = None
@@ -31,6 +34,25 @@ class Sky:
             psf = self._stacks[band].latest_psf
             light += strehls[..., None] * np.tensordot(self._detected.astype(psf.dtype), psf, 2)
         return light
+
+    def observe(
+        self, frames: Measurements, band: int, fields: ComplexArray, kernel: FloatArray
+    ) -> int:
+        """Add what starlight does not explain, and return how many pixels cosmic rays hit.
+
+        The star's `fields` are [frames, pixels], and their errors' covariance is
+        `kernel[pixels, frames, frames]`.
+        """
+        starlight = abs(fields) ** 2 + np.einsum("pii->ip", kernel)
+        known = self.light(frames.commands, band)
+        noise = frames.variance(starlight + known)
+        covariance = intensity_covariance(fields, kernel, noise)
+        residuals = frames.intensities - starlight
+        hit = cosmic_rays(
+            self._view.bench.hole, residuals - known, np.einsum("pii->ip", covariance)
+        )
+        self.update(frames.commands, band, np.where(hit, np.nan, residuals), covariance, noise)
+        return int(hit.sum())
 
     def update(
         self,
@@ -49,14 +71,17 @@ class Sky:
         """
         self._stacks[band].add(commands, residuals, covariance, noise)
         self._solution = None
-        weight = float(sum(stack.weight.sum() for stack in self._stacks))
-        if weight > REFIT_GROWTH * self._weight_at_fit:
+        weight = self._weight()
+        if weight <= REFIT_GROWTH * self._weight_at_fit:
+            return
+        sigmas = self._stacks[band].sigmas_beyond(self._detected, self._background)
+        if np.sum(abs(sigmas) > UNEXPLAINED_SIGMAS) >= UNEXPLAINED_PIXELS:
             self._detected, self._background = self._solve().significant()
             self._weight_at_fit = weight
 
     def map(self) -> SkyMap | None:
         """The planet image and its detections; None before the first usable frame."""
-        return self._solve().map if self._weight_at_fit else None
+        return self._solve().map if self._weight() else None
 
     def incoherent(self) -> FloatArray:
         """[bands, pixels]: the measured light that is not starlight, with its noise."""
@@ -79,6 +104,9 @@ class Sky:
             )
         self._detected, self._solution = state["detected"].copy(), None
         self._background, self._weight_at_fit = map(float, state["levels"])
+
+    def _weight(self) -> float:
+        return float(sum(stack.weight.sum() for stack in self._stacks))
 
     def _solve(self) -> Solution:
         if self._solution is None:

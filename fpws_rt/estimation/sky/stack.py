@@ -16,7 +16,7 @@ COMMON_SPECKLE_ERROR = 0.5
 
 
 class Stack:
-    def __init__(self, view: SkyView, band: int):
+    def __init__(self, view: SkyView, band: int) -> None:
         self.view, self.band = view, band
         pixels = int(view.bench.hole.sum())
         # Sums over frames, with each pixel's optimal weights.
@@ -71,6 +71,12 @@ class Stack:
     def mean(self, total: FloatArray) -> FloatArray:
         """One of the sums, over the weights; 0 for a pixel that has not been seen."""
         return np.asarray(total / np.where(self.weight > 0, self.weight, np.inf))
+
+    def sigmas_beyond(self, image: FloatArray, background: float) -> FloatArray:
+        """[pixels]: by how many of its own sigmas each is brighter than this sky would make it."""
+        excess = self.light - background * self.weight - np.tensordot(image, self.psf, 2)
+        sigma = np.sqrt(self.noise_variance + self.speckle_sigma**2)
+        return np.asarray(excess / np.where(sigma > 0, sigma, np.inf))
 
     def covariance(self) -> FloatArray:
         """[pixels, pixels]: of the errors of `mean(light)`."""

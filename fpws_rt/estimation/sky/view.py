@@ -23,7 +23,7 @@ MARGIN_LOD = 1.2
 class SkyView:
     """The grid of sky cells, and the light that each sends to the hole."""
 
-    def __init__(self, bench: Bench):
+    def __init__(self, bench: Bench) -> None:
         self.bench = bench
         self.wavelengths_m = [band.wavelength_m for band in bench.bands]
         self.cell_lod = CELL_LOD * min(self.wavelengths_m) / bench.reference_wavelength_m
@@ -38,6 +38,7 @@ class SkyView:
         )
         self.shape = (len(self.y_lod), len(self.x_lod))
         self.cells_lod = np.stack(np.meshgrid(self.y_lod, self.x_lod, indexing="ij"), axis=-1)
+        self._correlations: dict[int, FloatArray] = {}
         self._pixels = spatial.KDTree(np.column_stack(pixels))
         self.near_hole = self.distance_lod(self.cells_lod) <= MARGIN_LOD
         # Aberrations that the PSF leaves out, which bound how far its faint rings can be trusted.
@@ -75,6 +76,8 @@ class SkyView:
 
     def speckle_correlation(self, band: int) -> FloatArray:
         """[pixels, pixels]: the correlation of a speckle field's intensity."""
-        modes = self.optics.modes(band)
-        root = modes.basis * modes.strengths
-        return np.asarray(abs(root @ root.conj().T) ** 2)
+        if band not in self._correlations:
+            modes = self.optics.modes(band)
+            root = modes.basis * modes.strengths
+            self._correlations[band] = abs(root @ root.conj().T) ** 2
+        return self._correlations[band]

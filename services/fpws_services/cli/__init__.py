@@ -22,6 +22,7 @@ COMMANDS: tuple[str, ...] = (
     "report:report",
     "export:export",
     "replay:replay",
+    "fit:fit",
     "init:init",
     "check:check",
     "align:align",

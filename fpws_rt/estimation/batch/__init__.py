@@ -1,0 +1,1 @@
+"""The paper's batch regression over a whole recording."""
