@@ -1,0 +1,90 @@
+"""Taking frames when not even the flux can be trusted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
+
+from fpws_rt.arrays import FloatArray
+from fpws_rt.bench.model import Bench
+from fpws_rt.records import Frame, Shot
+
+Apply = Callable[[str, NDArray[Any]], object]
+Expose = Callable[[str, float], ArrayLike]
+
+WELL_FILL = 0.4  # the aim for the brightest spot, which leaves room for the opposite sign
+ENOUGH_E = 2e4  # in the brightest pixel: past this, speckles and not photons limit the fit
+FIRST_GUESS = 0.05  # normalised intensity of the brightest spot, before any has been seen
+LONGEST_S = 10.0
+EXPOSURE_TRIES = 5
+MAX_CHANGE = 20.0  # of the exposure, from one try to the next
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """A pattern with each sign, and the flat mirrors, in that order."""
+
+    band: int
+    commands: FloatArray  # [3, actuators], as applied
+    rates: FloatArray  # [3, rows, columns] in electrons a second; NaN where unusable
+    variances: FloatArray
+
+
+class Station:
+    """The caller's devices, behind the mirrors' limits."""
+
+    def __init__(self, bench: Bench, apply: Apply, expose: Expose) -> None:
+        self.bench, self._apply, self._expose = bench, apply, expose
+        self.frames, self.exposure_s = 0, 0.0
+        self._seconds: dict[int, float] = {}
+        self._flats: dict[int, Frame] = {}
+
+    def move(self, command: FloatArray) -> FloatArray:
+        applied = self.bench.enforce(command)
+        for mirror, surface in zip(self.bench.mirrors, self.bench.split(applied), strict=True):
+            self._apply(mirror.name, mirror.limits.to_device(surface))
+        return applied
+
+    def take(self, shot: Shot) -> Frame:
+        applied = self.move(shot.command)
+        raw = np.asarray(self._expose(self.bench.bands[shot.band].name, shot.exposure_s))
+        self.frames, self.exposure_s = self.frames + 1, self.exposure_s + shot.exposure_s
+        electrons = self.bench.camera.calibrate(raw, shot.exposure_s)
+        return Frame(applied, shot.band, shot.exposure_s, electrons, shot.role)
+
+    def pair(self, command: FloatArray, band: int) -> Pair:
+        if band not in self._flats:
+            self._flats[band] = self._well_exposed(0 * command, band)
+        plus = self._well_exposed(command, band)
+        frames = (plus, self.take(Shot(-command, band, plus.exposure_s)), self._flats[band])
+        camera = self.bench.camera
+        seconds = np.array([frame.exposure_s for frame in frames])[:, None, None]
+        electrons = np.array([frame.electrons for frame in frames])
+        variances = electrons.clip(0) + camera.dark_e_per_s * seconds + camera.read_variance_e2
+        commands = np.array([frame.command for frame in frames])
+        return Pair(band, commands, electrons / seconds, variances / seconds**2)
+
+    def _well_exposed(self, command: FloatArray, band: int) -> Frame:
+        camera = self.bench.camera
+        aim_e = min(WELL_FILL * camera.saturation_e, ENOUGH_E)
+        seconds = self._seconds.get(
+            band, aim_e / (FIRST_GUESS * self.bench.bands[band].peak_e_per_s)
+        )
+        seconds = camera.allowed_exposure(min(seconds, LONGEST_S))
+        for _ in range(EXPOSURE_TRIES):
+            frame = self.take(Shot(command, band, seconds))
+            filled = np.where(camera.bad_pixels, 0, frame.electrons)
+            filled[np.isnan(filled)] = MAX_CHANGE * aim_e
+            # The brightest two pixels side by side, which a cosmic ray seldom makes.
+            brightest = ndimage.minimum_filter(filled, (1, 2)).max()
+            change = aim_e / max(brightest, aim_e / MAX_CHANGE)
+            better = camera.allowed_exposure(min(seconds * change, LONGEST_S))
+            if 0.6 < change < 3 or better == seconds:
+                break
+            seconds = better
+        if command.any():
+            self._seconds[band] = seconds
+        return frame
