@@ -8,7 +8,9 @@ import resource
 
 from threadpoolctl import threadpool_info
 
-PARTS = ("egf_update",)
+from benchmarks.speed.reference import NoReferenceError
+
+PARTS = ("egf_update", "eae_update", "optics", "whole_run")
 
 
 def main() -> int:
@@ -28,9 +30,12 @@ def main() -> int:
     print("\n| Work | Beside | Ratio (range) | Target | |\n|---|---|---|---|---|")
     missed = False
     for module in modules:
-        for row in module.rows():
-            print(row, flush=True)
-            missed |= row.missed
+        try:
+            for row in module.rows():
+                print(row, flush=True)
+                missed |= row.missed
+        except NoReferenceError as reason:
+            print(f"| {module.__name__} | | | skipped | {reason} |")
     unit = 1 if platform.system() == "Darwin" else 1024
     peak_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
     print(f"\nPeak memory of this process: {peak_bytes / 2**20:.0f} MiB")

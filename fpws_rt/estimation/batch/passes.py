@@ -12,7 +12,6 @@ import numpy as np
 
 from fpws_rt.arrays import Arrays, ComplexArray, FloatArray
 from fpws_rt.bench.model import Bench
-from fpws_rt.estimation.eae_noise import NoiseLevels
 from fpws_rt.estimation.egf import levels
 from fpws_rt.estimation.egf.filter import in_parts
 from fpws_rt.estimation.egf.linearise import Linearised
@@ -20,6 +19,7 @@ from fpws_rt.estimation.egf.model import Changes, EgfModel
 from fpws_rt.estimation.egf.pooling import pooled
 from fpws_rt.estimation.egf.shared import normal_equations
 from fpws_rt.estimation.measurements import UNKNOWN_FIELD, Measurements
+from fpws_rt.estimation.noise_levels import NoiseLevels
 from fpws_rt.estimation.sky import Sky
 from fpws_rt.records import Block
 
@@ -137,6 +137,7 @@ class Passes:
         model, noise = self.model, solution.noise
         step = model.changes(block.centre[None], solution.reference, band)
         centre = model.fields(step, solution.states[band], band)[0]
+        unknown = np.full(len(centre), UNKNOWN_FIELD)
         frames = Measurements.of(self.bench, block, band).less(solution.incoherent[band][None])
         for part in in_parts(frames.select(~frames.is_science)):
             changes = model.changes(part.commands, block.centre, band)
@@ -144,7 +145,7 @@ class Passes:
             changes = changes.after(step)
             moves = model.fields(changes, solution.states[band], band) - centre
             kernel = noise.model_error**2 * unit_kernel
-            linear = Linearised(self.bench.hole, part, centre, moves, kernel)
+            linear = Linearised(self.bench.hole, part, centre, unknown, moves, kernel)
             by_model = linear.overlap * unit_kernel
             within = linear.curvature + noise.model_error**2 * by_model
             in_modes = (linear.point - centre) @ model.optics.modes(band).basis.conj()

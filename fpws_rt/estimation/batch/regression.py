@@ -12,11 +12,11 @@ from fpws_rt.arrays import FloatArray
 from fpws_rt.errors import FpwsError
 from fpws_rt.estimation.batch.passes import Passes, Residuals, Solution
 from fpws_rt.estimation.contrast import contrast_of, pixel_weights
-from fpws_rt.estimation.eae_noise import NoiseLevels
 from fpws_rt.estimation.egf import levels
 from fpws_rt.estimation.egf.pooling import pooled
 from fpws_rt.estimation.egf.series import series_error
 from fpws_rt.estimation.egf.shared import SharedRegression
+from fpws_rt.estimation.noise_levels import NoiseLevels
 from fpws_rt.records import Belief, Findings
 
 # The work is cut into the same tasks whatever runs them, so the result is the same too.

@@ -6,14 +6,14 @@ shared uncertainty as noise.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from fpws_rt.arrays import Arrays, ComplexArray, FloatArray
+from fpws_rt.estimation.core import Digest
 from fpws_rt.estimation.disturbance import Disturbance
-from fpws_rt.estimation.eae_filter import Digest
-from fpws_rt.estimation.eae_noise import MAX_REFITS, REFIT_FACTOR, NoiseLevels
 from fpws_rt.estimation.egf import levels
 from fpws_rt.estimation.egf.linearise import Linearised
 from fpws_rt.estimation.egf.model import EgfModel
@@ -21,12 +21,13 @@ from fpws_rt.estimation.egf.pooling import pooled
 from fpws_rt.estimation.egf.series import series_error
 from fpws_rt.estimation.egf.shared import SharedRegression, normal_equations
 from fpws_rt.estimation.kernels.pixel_filters import PixelFilters
-from fpws_rt.estimation.measurements import UNKNOWN_FIELD, Measurements
+from fpws_rt.estimation.measurements import Measurements
+from fpws_rt.estimation.noise_levels import MAX_REFITS, REFIT_FACTOR, NoiseLevels
 
 # The pixels' update is quickest at about this many frames at a time.
 FRAMES_AT_ONCE = 40
 # A frame costs the shared unknowns several times what it costs all the pixels. They, and the sizes
-# of the noises, learn from this many of a block's frames...
+# of the noises, learn from this many frames at a time...
 LEADING_FRAMES = 12
 # ...and the shared unknowns only once the probing time has grown by this share, or by this many
 # seconds, since they last did. That is every block of a dig, unless the camera is very fast.
@@ -46,7 +47,8 @@ class EgfFilter:
         self.anchor = self._last_anchor = np.zeros(self.bench.command_size)
         self.noise, self.disturbance = NoiseLevels(), Disturbance()
         self._steps = np.zeros((len(bands), self.pixels[0].pixels), complex)
-        self._probed_s, self._shared_due_s = np.zeros((2, len(bands)))
+        # The last is the relative error of a predicted change that the shared unknowns leave.
+        self._probed_s, self._shared_due_s, self._shared_errors = np.zeros((3, len(bands)))
         self.unknowns.fold(self.filter.mean)
 
     @property
@@ -70,8 +72,8 @@ class EgfFilter:
         return np.asarray((fields - self._own_field(band)) @ self.optics.modes(band).basis.conj())
 
     def kernel(self, commands: FloatArray, changes: ComplexArray, band: int) -> FloatArray:
-        """The covariance of errors in those changes, the series' among them, over ε²."""
-        widening = 1 + (self.series_error / self.noise.model_error) ** 2
+        """The covariance of errors in those changes, whatever their cause, over ε²."""
+        widening = (self._whole_error(band) / self.noise.model_error) ** 2
         in_pixels = changes @ self.optics.modes(band).basis.T
         return widening * self.model.kernel(commands, in_pixels, self.anchor, band)
 
@@ -101,25 +103,26 @@ class EgfFilter:
     def widen_field(self, band: int, variance: float | FloatArray) -> None:
         self.pixels[band].variances[:, :2] += np.asarray(variance)[..., None] / 2
 
-    def forget_field(self, band: int) -> None:
-        pixels = self.pixels[band]
-        pixels.set_leading(np.zeros((pixels.pixels, pixels.states, 2)))
-        self._own_field(band)[:] = 0
-        self.widen_field(band, UNKNOWN_FIELD)
-        self._probed_s[band] = self._shared_due_s[band] = 0
+    def begin_run(self) -> None:
+        self._probed_s[:] = self._shared_due_s[:] = 0
 
     def digest(
         self, probes: Measurements, band: int, step_variance: float, elapsed_s: float
     ) -> Digest:
         """Update on one band's probes, from which incoherent light has been taken."""
-        self._probed_s[band] += probes.exposures_s.sum()
-        shared = self._probed_s[band] >= self._shared_due_s[band]
-        if shared:
-            interval_s = min(SHARED_GROWTH * self._probed_s[band], SHARED_INTERVAL_S)
-            self._shared_due_s[band] = self._probed_s[band] + interval_s
-        first, *rest = in_parts(probes, LEADING_FRAMES if shared else 0)
-        digests = [self._digest(first, band, shared, (step_variance, elapsed_s))]
-        digests += [self._digest(part, band, False, None) for part in rest]
+        digests: list[Digest] = []
+        while len(probes):
+            due = (
+                self._probed_s[band] + probes.exposures_s[:LEADING_FRAMES].sum()
+                >= self._shared_due_s[band]
+            )
+            part, probes = _split(probes, LEADING_FRAMES if due else _even_part(len(probes)))
+            self._probed_s[band] += part.exposures_s.sum()
+            if due:
+                interval_s = min(SHARED_GROWTH * self._probed_s[band], SHARED_INTERVAL_S)
+                self._shared_due_s[band] = self._probed_s[band] + interval_s
+            since_last = None if digests else (step_variance, elapsed_s)
+            digests.append(self._digest(part, band, due, since_last))
         return Digest(
             sum(digest.squares for digest in digests),
             sum(digest.rows for digest in digests),
@@ -134,7 +137,7 @@ class EgfFilter:
             "states": self.states,
             "anchor": self.anchor.copy(),
             "noise_levels": np.array([self.noise.model_error, self.noise.flicker]),
-            "probed_s": np.array([self._probed_s, self._shared_due_s]),
+            "by_band": np.array([self._probed_s, self._shared_due_s, self._shared_errors]),
         }
 
     def restore(self, state: Arrays) -> None:
@@ -149,7 +152,7 @@ class EgfFilter:
             np.array(state["anchor"]),
             NoiseLevels(*state["noise_levels"].tolist()),
         )
-        self._probed_s, self._shared_due_s = np.array(state["probed_s"])
+        self._probed_s, self._shared_due_s, self._shared_errors = np.array(state["by_band"])
         self.unknowns.fold(self.filter.mean)
 
     def _own_field(self, band: int) -> ComplexArray:
@@ -160,55 +163,82 @@ class EgfFilter:
         self, probes: Measurements, band: int, shared: bool, since_last: tuple[float, float] | None
     ) -> Digest:
         """`since_last` is the step's variance and the time elapsed, for a block's first part."""
-        model, pixels, basis = self.model, self.pixels[band], self.optics.modes(band).basis
+        model, pixels = self.model, self.pixels[band]
         changes = model.changes(probes.commands, self.anchor, band)
         unit_kernel = model.kernel(probes.commands, changes.known, self.anchor, band)
-        kernel = (self.noise.model_error**2 + self.series_error**2) * unit_kernel
         if shared:
-            slopes = self._shared_slopes(probes.commands, band)
-            errors = _through(basis, slopes, self.filter.errors)
-            probed = (errors[1:] - errors[0]).reshape(len(probes), -1)
-            kernel = kernel + (probed @ probed.conj().T).real / len(basis)
-        centre = self._own_field(band)
+            slopes = self._shared_slopes(probes.commands, band, stepped=since_last is not None)
+            errors = self._through(slopes, self.filter.errors, band)
+            self._note_shared_error(errors, unit_kernel, band)
+        centre, variance = self._own_field(band), pixels.variances[:, :2].sum(axis=1)
         moves = model.fields(changes, pixels.means, band) - centre
-        linear = Linearised(self.bench.hole, probes, centre, moves, kernel)
+        kernel = self._whole_error(band) ** 2 * unit_kernel
+        linear = Linearised(self.bench.hole, probes, centre, variance, moves, kernel)
         cross, spread = pixels.project(model.series[band].rows(changes.spectra, 2 * linear.fields))
         spread += linear.curvature
         by_model = linear.overlap * unit_kernel
-        from_shared = _covariance(linear.response(errors[1:])) if shared else 0.0
+        if shared:
+            from_shared = _covariance(linear.response(errors[1:]))
+        else:
+            from_shared = self._shared_errors[band] ** 2 * by_model
 
-        added: float | FloatArray = 0.0
-        surprise = 0.0
+        added, surprise = np.zeros(pixels.pixels), 0.0
         if since_last is not None:
-            added = self._learn_noises(linear, spread + from_shared, by_model, *since_last)
-            surprise = added - self.disturbance.expected(*since_last)
-        spread += added * linear.overlap + self.noise.model_error**2 * by_model
+            gained = self._learn_noises(linear, spread + from_shared, by_model, *since_last)
+            added, surprise = added + gained, gained - self.disturbance.expected(*since_last)
+        spread += added[:, None, None] * linear.overlap + self.noise.model_error**2 * by_model
         self._remove_flicker(linear, spread + from_shared)
         if shared:
-            # An error of the model is the same across a speckle, but photons are not.
-            whitened = linear.whitened(linear.photons + model.pixels_per_speckle * spread)
-            move = self.filter.add(*normal_equations(basis, slopes[1:], linear.fields, whitened))
-            self.unknowns.fold(self.filter.mean)
-            moved = _through(basis, slopes, np.column_stack([move, self.filter.errors]))
-            centre += moved[0, :, 0]
-            linear.innovations -= linear.response(moved[1:, :, :1])[..., 0]
-            from_step = np.sum(abs(moved[0, :, 1:]) ** 2, axis=1)
-            spread += _covariance(linear.response(moved[1:, :, 1:] - moved[0, :, 1:]))
-            spread += from_step[:, None, None] * linear.overlap
-            added = added + from_step
+            errors = self._solve_shared(linear, spread, slopes, band)
+            self._note_shared_error(errors, unit_kernel, band)
+            from_step = np.sum(abs(errors[0]) ** 2, axis=1)
+            from_shared = _covariance(linear.response(errors[1:] - errors[0]))
+            from_shared += from_step[:, None, None] * linear.overlap
+            added += from_step
         self.widen_field(band, added)
-        cross[:, :2] += np.asarray(added)[..., None, None] / 2 * linear.by_field.mT
-        normalised = pixels.absorb(cross, spread + linear.photons, linear.innovations)
+        cross[:, :2] += added[:, None, None] / 2 * linear.by_field.mT
+        normalised = pixels.absorb(cross, spread + from_shared + linear.photons, linear.innovations)
         rows = int(np.sum(~np.isnan(normalised)))
         return Digest(float(np.nansum(normalised**2)), rows, linear.gated_pixels, surprise)
 
-    def _shared_slopes(self, commands: FloatArray, band: int) -> ComplexArray:
-        """For the anchor and then each command, from the last anchor: so the step teaches too."""
+    def _whole_error(self, band: int) -> float:
+        """The relative error of a predicted change of field, from every cause."""
+        return math.hypot(self.noise.model_error, self.series_error, self._shared_errors[band])
+
+    def _shared_slopes(self, commands: FloatArray, band: int, stepped: bool) -> ComplexArray:
+        """For the anchor and then each command, from before any step: so the step teaches too."""
         self.filter.settle()
-        # Other bands have changed the shared unknowns since this band took its step.
-        last, now = self.optics.field(np.array([self._last_anchor, self.anchor]), band)
-        self._own_field(band)[:] += now - last - self._steps[band]
-        return self.model.shared_slopes(np.vstack([self.anchor, commands]), self._last_anchor, band)
+        start = self._last_anchor if stepped else self.anchor
+        if stepped:  # other bands may have changed the shared unknowns since this one's step
+            before, after = self.optics.field(np.array([start, self.anchor]), band)
+            self._own_field(band)[:] += after - before - self._steps[band]
+        return self.model.shared_slopes(np.vstack([self.anchor, commands]), start, band)
+
+    def _solve_shared(
+        self, linear: Linearised, spread: FloatArray, slopes: ComplexArray, band: int
+    ) -> ComplexArray:
+        """Update the shared unknowns, and take what they explain out of E and the innovations.
+
+        Returns what the errors that are left do to the fields.
+        """
+        # An error of the model is the same across a speckle, but photons are not.
+        whitened = linear.whitened(linear.photons + self.model.pixels_per_speckle * spread)
+        basis = self.optics.modes(band).basis
+        move = self.filter.add(*normal_equations(basis, slopes[1:], linear.fields, whitened))
+        self.unknowns.fold(self.filter.mean)
+        moved = self._through(slopes, move[:, None], band)
+        self._own_field(band)[:] += moved[0, :, 0]
+        linear.innovations -= linear.response(moved[1:])[..., 0]
+        return self._through(slopes, self.filter.errors, band)
+
+    def _through(self, slopes: ComplexArray, moves: FloatArray, band: int) -> ComplexArray:
+        """[commands, pixels, k]: what shared `moves[unknowns, k]` do to the fields."""
+        return np.asarray(self.optics.modes(band).basis @ (slopes @ moves.astype(np.float32)))
+
+    def _note_shared_error(self, errors: ComplexArray, unit_kernel: FloatArray, band: int) -> None:
+        if unit_kernel.any():
+            light = np.sum(abs(errors[1:] - errors[0]) ** 2) / errors.shape[1]
+            self._shared_errors[band] = np.sqrt(light / unit_kernel.trace())
 
     def _learn_noises(
         self,
@@ -250,18 +280,21 @@ class EgfFilter:
         )
 
 
-def in_parts(frames: Measurements, leading: int = 0) -> list[Measurements]:
-    """That many frames, if any, and then the rest in even parts that keep pairs together."""
-    rest = len(frames) - leading
-    parts = max(math.ceil(rest / FRAMES_AT_ONCE), 1)
-    size = max(2 * math.ceil(rest / parts / 2), 2)
-    numbers = (np.arange(len(frames)) - leading).clip(-1) // size
-    return [frames.select(numbers == number) for number in np.unique(numbers)]
+def in_parts(frames: Measurements) -> Iterator[Measurements]:
+    """Even parts of a size that suits the pixels' update."""
+    while len(frames):
+        part, frames = _split(frames, _even_part(len(frames)))
+        yield part
 
 
-def _through(basis: ComplexArray, slopes: ComplexArray, moves: FloatArray) -> ComplexArray:
-    """[commands, pixels, k]: what moves [unknowns, k] of the shared unknowns do to the fields."""
-    return np.asarray(basis @ (slopes @ moves.astype(np.float32)))
+def _even_part(frames: int) -> int:
+    """An even number, so that no pair of probes is split."""
+    return 2 * math.ceil(frames / math.ceil(frames / FRAMES_AT_ONCE) / 2)
+
+
+def _split(frames: Measurements, count: int) -> tuple[Measurements, Measurements]:
+    first = np.arange(len(frames)) < count
+    return frames.select(first), frames.select(~first)
 
 
 def _covariance(columns: FloatArray) -> FloatArray:

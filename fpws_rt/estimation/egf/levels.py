@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fpws_rt.arrays import FloatArray
-from fpws_rt.estimation import eae_noise
+from fpws_rt.estimation import noise_levels
 from fpws_rt.estimation.disturbance import variance_likelihood
 from fpws_rt.estimation.egf.linearise import Linearised, Whitened
 
@@ -33,13 +33,15 @@ def remove_flicker(linear: Linearised, covariance: FloatArray, flicker: float) -
 
 
 def refitted_model_error(model_error: float, evidence: FloatArray) -> float:
-    moved = eae_noise._rescale(model_error, evidence[0], evidence[1], eae_noise.MODEL_ERROR_INERTIA)
-    return float(np.clip(moved, *eae_noise.MODEL_ERROR_RANGE))
+    moved = noise_levels.rescaled(
+        model_error, evidence[0], evidence[1], noise_levels.MODEL_ERROR_INERTIA
+    )
+    return float(np.clip(moved, *noise_levels.MODEL_ERROR_RANGE))
 
 
 def refitted_flicker(flicker: float, evidence: FloatArray) -> float:
-    moved = eae_noise._rescale(flicker, evidence[0], evidence[1], eae_noise.FLICKER_INERTIA)
-    return float(np.clip(moved, *eae_noise.FLICKER_RANGE))
+    moved = noise_levels.rescaled(flicker, evidence[0], evidence[1], noise_levels.FLICKER_INERTIA)
+    return float(np.clip(moved, *noise_levels.FLICKER_RANGE))
 
 
 def field_change_likelihood(

@@ -6,7 +6,7 @@ import numpy as np
 
 from fpws_rt.arrays import BoolArray, ComplexArray, FloatArray
 from fpws_rt.estimation.measurements import UNKNOWN_FIELD, Measurements, cosmic_rays
-from fpws_rt.estimation.sensing import sense_field
+from fpws_rt.estimation.sensing import SensedField, sense_field
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,7 @@ class Linearised:
         hole: BoolArray,
         frames: Measurements,
         centre: ComplexArray,
+        centre_variance: FloatArray,
         changes: ComplexArray,
         kernel: FloatArray,
     ) -> None:
@@ -45,10 +46,11 @@ class Linearised:
 
         # A strong hit would drag the sensed field along and hide, so the prediction looks first.
         gated = hits(centre)
-        self.point = _sensed(frames.without(gated), centre, changes, error)
-        if (weaker := hits(self.point) & ~gated).any():
+        sensed = sense_field(frames.without(gated), changes, error)
+        if (weaker := hits(_point(sensed, centre, changes)) & ~gated).any():
             gated |= weaker
-            self.point = _sensed(frames.without(gated), centre, changes, error)
+            sensed = sense_field(frames.without(gated), changes, error)
+        self.point = _point(sensed, centre, changes)
         self.fields = self.point + changes
         light = abs(self.fields) ** 2
         residuals, noise = frames.intensities - light - unsure, frames.variance(light + unsure)
@@ -57,7 +59,11 @@ class Linearised:
         self.innovations: FloatArray = np.where(gated, np.nan, residuals).T  # [pixels, frames]
         self.light: FloatArray = light.T
         self.photons = self.independent(noise.T)
-        self.curvature = kernel**2  # of |error|², which the linearisation leaves out
+        # The covariance of |error|², which the linearisation leaves out. It is vast where too few
+        # frames are left to sense an unknown field, so that those teach nothing false.
+        prior = 2 / centre_variance[:, None, None] * np.eye(2)
+        unsensed = np.einsum("pii->p", np.linalg.inv(sensed.information + prior))
+        self.curvature = (kernel + unsensed[:, None, None]) ** 2
         # [pixels, frames, 2]: the derivative by Re E and Im E
         self.by_field = 2 * np.stack([self.fields.T.real, self.fields.T.imag], axis=-1)
         self.overlap = self.by_field @ self.by_field.mT / 2  # under a variance of 1 in E
@@ -81,12 +87,9 @@ class Linearised:
         return Whitened(whiteners, (whiteners @ np.nan_to_num(innovations)[..., None])[..., 0])
 
 
-def _sensed(
-    frames: Measurements, centre: ComplexArray, changes: ComplexArray, error: float
-) -> ComplexArray:
+def _point(sensed: SensedField, centre: ComplexArray, changes: ComplexArray) -> ComplexArray:
     """Each pixel's field. The prediction decides only what the probes leave far less certain than
     they are bright."""
-    sensed = sense_field(frames, changes, error)
     prior = 2 / (np.mean(abs(changes) ** 2) or UNKNOWN_FIELD)
     evidence = sensed.evidence + prior * np.column_stack([centre.real, centre.imag])
     parts = np.linalg.solve(sensed.information + prior * np.eye(2), evidence[..., None])

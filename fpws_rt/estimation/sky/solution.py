@@ -22,6 +22,9 @@ STRENGTHS = np.r_[0, np.logspace(-1, 9, 60)]
 # The image is smoothed no more than for this strength, which keeps it near the PSF's resolution.
 IMAGE_STRENGTH = 10.0
 WEAKEST_MODE = 1e-9  # over the strongest one's variance; weaker ones hold nothing of a PSF
+# A speckle looks like a planet, and its brightness has an exponential tail. It exceeds this many
+# of its sigmas about once in 60,000, which is what a detection must do as well.
+SPECKLE_SIGMAS = 10.0
 # A source is reported, and a cell shown, only this near to a pixel of the hole.
 REPORTED_LOD = 0.5
 
@@ -43,6 +46,7 @@ class Solution:
         self._strongest, self._shares = variances[-1], variances / variances[-1]
         self._data, self._psf = modes @ data, np.tensordot(psf, modes, (2, 1))
         self._responses = Responses(view, self._psf)
+        self._speckle_flux = np.min([_speckle_flux(stack) for stack in stacks], axis=0)
         self._strength, self._evidence = 0.0, 0.0
         self._points, self._sigmas = self._detect()
         # The mirrors cancel aberrations that the known optics lack, so they may raise the real
@@ -94,10 +98,13 @@ class Solution:
             norms = np.linalg.norm(slopes, axis=0).clip(np.finfo(float).tiny)
             gram = (slopes / norms).T @ (slopes / norms) + WEAKEST_MODE * np.eye(len(norms))
             sigmas = (np.sqrt(np.diag(np.linalg.inv(gram))) / norms)[::3]
-            significance = points[:, 0] / sigmas
-            if significance.min() >= DETECTION_SIGMAS:
+            speckles = self._speckle_flux[self.view.nearest_cells(points[:, 1:])]
+            margins = points[:, 0] / np.maximum(
+                DETECTION_SIGMAS * sigmas, SPECKLE_SIGMAS * speckles
+            )
+            if margins.min() >= 1:
                 return points, sigmas
-            points = np.delete(points, significance.argmin(), axis=0)
+            points = np.delete(points, margins.argmin(), axis=0)
 
     def _fit_strength(self, rest: FloatArray) -> None:
         excess = np.outer(STRENGTHS, self._shares)
@@ -118,9 +125,8 @@ class Solution:
         image, sigma = np.zeros((2, *view.shape))
         image[view.near_hole] = inverse @ (self._data - self._responses.light(self._points))
         sigma[view.near_hole] = np.linalg.norm(inverse, axis=1)
-        for (flux, y, x), flux_sigma in zip(self._points, self._sigmas, strict=True):
-            cell = abs(view.y_lod - y).argmin(), abs(view.x_lod - x).argmin()
-            image[cell], sigma[cell] = image[cell] + flux, np.hypot(sigma[cell], flux_sigma)
+        own = view.nearest_cells(self._points[:, 1:])
+        image[own], sigma[own] = image[own] + self._points[:, 0], np.hypot(sigma[own], self._sigmas)
         return image, sigma
 
 
@@ -131,6 +137,14 @@ def _whitened(stack: Stack) -> tuple[FloatArray, FloatArray, FloatArray]:
     columns = np.vstack([stack.mean(stack.light), stack.weight > 0, psf.reshape(-1, len(root))])
     white = linalg.solve_triangular(root, columns.T, lower=True, check_finite=False).T
     return white[0], white[1], white[2:].reshape(psf.shape)
+
+
+def _speckle_flux(stack: Stack) -> FloatArray:
+    """[rows, columns]: the flux ratio of a source as bright as one sigma of the speckles there."""
+    psf = stack.mean(stack.psf)
+    peaks = psf.max(axis=-1)
+    sigmas = stack.mean(stack.speckle_sigma)[psf.argmax(axis=-1)]
+    return np.divide(sigmas, peaks, out=np.full(peaks.shape, np.inf), where=peaks > 0)
 
 
 def _principal_modes(cells: FloatArray) -> tuple[FloatArray, FloatArray]:

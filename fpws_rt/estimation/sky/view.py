@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import spatial
 
-from fpws_rt.arrays import FloatArray
+from fpws_rt.arrays import FloatArray, IntArray
 from fpws_rt.bench.model import Bench
 from fpws_rt.optics.grid import hole_positions_lod
 from fpws_rt.optics.mirror import mirror_phase
@@ -60,6 +60,13 @@ class SkyView:
     def distance_lod(self, positions_lod: FloatArray) -> FloatArray:
         """[..., (y, x)] to the distance from the nearest pixel of the hole."""
         return np.asarray(self._pixels.query(positions_lod)[0])
+
+    def nearest_cells(self, positions_lod: FloatArray) -> tuple[IntArray, IntArray]:
+        """[positions, (y, x)] on the grid to their rows and columns."""
+        rows, columns = np.rint((positions_lod - self.cells_lod[0, 0]).T / self.cell_lod).astype(
+            int
+        )
+        return rows, columns
 
     def psf(self, command: FloatArray, band: int) -> FloatArray:
         """[rows, columns, hole pixels]: normalised intensity for a flux ratio of 1 in each cell."""

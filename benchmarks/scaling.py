@@ -1,0 +1,112 @@
+"""`python -m benchmarks.scaling [CASE ...]`: time and memory as the bench grows.
+
+Each case digests the first block of a dig and plans the next, on one thread. The memory is that of
+one process holding the estimator, the controller and the simulator.
+"""
+
+import argparse
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import tomlkit
+from threadpoolctl import threadpool_limits
+
+from benchmarks.isolated import isolated
+from fpws_rt import Bench, Block, Frame, load_bench, make_estimator
+from fpws_rt.control.controller import Controller
+from fpws_rt.estimation.kernels import pixel_filters  # noqa: F401 (loads BLAS, to be limited)
+from fpws_sim import SimulatedBench, Truth
+from fpws_sim.examples import write_example
+
+BUDGET_S = 200.0
+LARGEST_GIB = 12.0
+
+
+@dataclass(frozen=True)
+class Case:
+    """Changes to the demo's bench."""
+
+    actuators: int = 20
+    px_per_lod: float = 3.0
+    full: bool = False  # two mirrors, three bands, and a ring from 3 to 9 λ/D
+    estimators: tuple[str, ...] = ("egf", "auto")
+
+
+CASES = {
+    "20": Case(),
+    "32": Case(32),
+    "48": Case(48),
+    "64": Case(64),
+    "pixels": Case(px_per_lod=9.5),
+    "full": Case(48, full=True, estimators=("auto",)),
+}
+
+
+def bench_of(case: Case, folder: Path) -> Bench:
+    path = write_example("demo", folder)
+    keys = tomlkit.parse(path.read_text(encoding="utf-8")).unwrap()
+    (mirror,), (band,), side = keys["mirror"], keys["band"], 2 * round(10.5 * case.px_per_lod)
+    mirror["actuators"] = [case.actuators] * 2
+    keys["pupil"]["diameter_m"] = (case.actuators - 2) * mirror["pitch_m"]
+    keys["camera"] |= {
+        "shape": [side] * 2,
+        "star_px": [side // 2] * 2,
+        "px_per_lod": case.px_per_lod,
+    }
+    if case.full:
+        keys["mirror"].append(mirror | {"name": "dm2", "distance_m": 1.0})
+        keys["band"] += [band | {"name": f"{nm}nm", "wavelength_m": nm * 1e-9} for nm in (614, 656)]
+        keys["coronagraph"]["mask_radius_lod"] = 2.7
+        keys["dark_hole"] = {"shape": "annulus", "inner_lod": 3.0, "outer_lod": 9.0}
+    path.write_text(tomlkit.dumps(keys), encoding="utf-8")
+    return load_bench(path)
+
+
+def measure(case: Case, name: str) -> tuple[int, float, float, float]:
+    """The hole's pixels, and the processor's seconds to start, to update, and to plan."""
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+        bench = bench_of(case, Path(folder))
+        sim, began = SimulatedBench(bench, Truth(), 0), time.process_time()
+        estimator, controller = make_estimator(name, bench), Controller(bench, name)
+        plan, frames = controller.plan(estimator.belief(), BUDGET_S), []
+        start_s = time.process_time() - began
+        assert plan is not None
+        for shot in plan.shots:
+            for mirror, surface in zip(bench.mirrors, bench.split(shot.command), strict=True):
+                sim.apply(mirror.name, surface)
+            raw = sim.expose(bench.bands[shot.band].name, shot.exposure_s)
+            electrons = bench.camera.calibrate(raw, shot.exposure_s)
+            frames.append(Frame(shot.command, shot.band, shot.exposure_s, electrons, shot.role))
+        began = time.process_time()
+        belief = estimator.update(Block(plan.centre, tuple(frames)))
+        updated = time.process_time()
+        controller.plan(belief, BUDGET_S)
+        planned = time.process_time()
+        _ = estimator.state(), estimator.findings()  # a run holds these too, now and then
+    return int(bench.hole.sum()), start_s, updated - began, planned - updated
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    cases = parser.parse_args().cases or CASES
+    if unknown := set(cases) - set(CASES):
+        parser.error(f"no case is called {unknown.pop()!r}; choose from {', '.join(CASES)}")
+    print("| Bench | Pixels | Estimator | Start (s) | Update (s) | Plan (s) | Memory (GiB) |")
+    print("|---|---|---|---|---|---|---|")
+    most_gib = 0.0
+    for case in map(CASES.__getitem__, cases):
+        size = f"{case.actuators}×{case.actuators}"
+        title = f"two {size}, three bands" if case.full else size
+        for name in case.estimators:
+            (pixels, *seconds), gib = isolated(measure, case, name)
+            times = " | ".join(f"{each:.1f}" for each in seconds)
+            print(f"| {title} | {pixels} | {name} | {times} | {gib:.1f} |", flush=True)
+            most_gib = max(most_gib, gib)
+    return int(most_gib > LARGEST_GIB)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,103 @@
+import json
+import os
+import shutil
+import signal
+import socket
+import sys
+import threading
+
+import numpy as np
+import pytest
+
+from fpws_services import fit as fitting
+from fpws_services.storage import RunFolder, load_results, open_recording
+from fpws_sim import PRESETS, Planet
+from recorded_run import fpws, record_run
+
+TERMS = 12
+
+
+@pytest.fixture(scope="module")
+def night(tiny, tmp_path_factory):
+    """Dug by pairwise probing, which learns nothing: all that the fit finds is its own."""
+    path = tmp_path_factory.mktemp("fit") / "night"
+    truth = PRESETS["unruly"].but(planets=(Planet(x_lod=3.7, y_lod=-1, flux_ratio=1e-6),))
+    result, sim = record_run(path, tiny, truth, seed=1, budget_s=40.0)
+    sim.apply("dm1", tiny.split(result.belief.command)[0])
+    return path, sim
+
+
+def test_the_command_fits_the_optics_and_the_planet_without_dask(night, monkeypatch, capsys):
+    path, sim = night
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert fpws("fit", path, "--terms", TERMS, "--iterations", 4) == 0
+    assert "Planet at" in capsys.readouterr().out
+    summary = json.loads((path / "fit/summary.json").read_text())
+    (planet,) = summary["planets"]
+    assert np.hypot(planet["x_lod"] - 3.7, planet["y_lod"] + 1) < 0.15
+    assert planet["flux_ratio"] == pytest.approx(1e-6, rel=0.15)
+    assert 0.5 < summary["contrast"] / sim.contrast() < 2
+    assert fpws("export", path, "--estimate", path / "fit") == 0
+
+    learnt = load_results(RunFolder.open(path), path / "fit")[0].findings.mirrors[0]
+    lit = learnt.gain_sigmas < 0.07
+    assert np.corrcoef(learnt.gains[lit], sim.mirrors["dm1"].gains.reshape(12, 12)[lit])[0, 1] > 0.9
+
+
+def test_two_workers_give_the_same_result_although_one_is_killed(night):
+    with open_recording(night[0]) as recording, fitting.cluster(None, 2) as client:
+        alone = fitting.fit_recording(recording, TERMS, 2)
+        pids = client.run(os.getpid)
+        assert len(set(pids.values()) - {os.getpid()}) == 2
+        killed, done = [], threading.Event()
+
+        def kill_a_busy_worker():
+            while not killed and not done.wait(0.02):
+                for worker, tasks in client.processing().items():
+                    if tasks and not killed:
+                        os.kill(pids[worker], signal.SIGKILL)
+                        killed.append(worker)
+
+        killer = threading.Thread(target=kill_a_busy_worker)
+        killer.start()
+        try:
+            spread = fitting.fit_recording(recording, TERMS, 2, client)
+        finally:
+            done.set()
+            killer.join()
+    assert killed
+    for name in "coefficients", "series":
+        np.testing.assert_allclose(spread.belief.model[name], alone.belief.model[name], atol=1e-6)
+    np.testing.assert_allclose(spread.belief.field, alone.belief.field, rtol=1e-5)
+
+
+def test_a_named_scheduler_does_the_work(night, tmp_path):
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=1, processes=False, dashboard_address=None, protocol="tcp://", host="127.0.0.1"
+    ) as cluster:
+        options = ("--terms", 2, "--iterations", 1, "--output", tmp_path / "out")
+        assert fpws("fit", night[0], "--scheduler", cluster.scheduler_address, *options) == 0
+        assert cluster.scheduler.n_tasks > 8
+
+
+def test_faults_are_named_and_leave_nothing_behind(night, tiny, tmp_path, monkeypatch, capsys):
+    run = shutil.copytree(night[0], tmp_path / "run", ignore=shutil.ignore_patterns("fit*"))
+    RunFolder.create(tmp_path / "empty", tiny, "egf").close()
+    monkeypatch.setattr(fitting, "CONNECT_TIMEOUT_S", 0.2)
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))  # held, and never listened on
+        silent = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
+        for arguments, cause in [
+            ((run, "--scheduler", silent), "no Dask scheduler answers"),
+            ((run, "--scheduler", silent, "--workers", 2), "its own workers"),
+            ((run, "--terms", 7), "even number"),
+            ((tmp_path / "empty", "--workers", 0), "nothing to fit"),
+        ]:
+            assert fpws("fit", *arguments) != 0
+            assert cause in capsys.readouterr().err
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert fpws("fit", run, "--workers", 2) != 0
+    assert "fpws[cluster]" in capsys.readouterr().err
+    assert not list(tmp_path.glob("*/fit*"))
