@@ -31,15 +31,11 @@ def uncorrected_light(stepper: Stepper, belief: Belief, step: Step) -> dict[str,
 def unknown_light(
     stepper: Stepper, belief: Belief, steady_variance: float, cycle_s: float
 ) -> dict[str, float]:
-    """The field's variance, and light that is not starlight.
+    """Why the field is not known better: photons, or drift.
 
     `steady_variance` is what photons would leave on a bench that did not drift.
     """
     variance = float(np.sum(pixel_weights(stepper.bench) * belief.field_variance))
     drifted = belief.drift_per_s * cycle_s
     photons = min(steady_variance, variance) if drifted > steady_variance else variance
-    return {
-        "photons": photons,
-        "drift": variance - photons + drifted / 2,
-        "incoherent": max(belief.incoherent, 0.0),
-    }
+    return {"photons": photons, "drift": variance - photons + drifted / 2}

@@ -1,5 +1,6 @@
 """The controller: from each belief, the next mirror shape and the exposures to take there."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,8 @@ CLEANING_BLOCKS = 3.0
 STEERED_BLOCKS = 8
 # A hole this many times brighter than predicted, and than the best, has been lost.
 LOST = 30.0
+# If none of this many first steps helps, and the hole ends this much brighter, the run stops.
+FIRST_STEPS, BRIGHTENED = 4, 10.0
 # A remainder of the budget below this share of the time spent is not worth a block.
 CRUMBS = 0.005
 # Fields through the Lyot stop have about this many real degrees of freedom for each speckle,
@@ -44,6 +47,7 @@ class Controller:
         self._plans = 0
         self._step: Step | None = None  # from the belief last seen
         self._seen_blocks = self._refreshed_blocks = -1
+        self._stuck: set[tuple[str, int, int]] = set()  # already announced
         self._uncorrected: dict[str, float] = {}
         self._block_s = self._probed_s = 0.0
 
@@ -53,10 +57,7 @@ class Controller:
         A belief that has been seen before gets more frames at the same centre, cheaply.
         """
         if belief.mismatch:
-            raise MismatchError(
-                f"the bench does not match its file: {belief.mismatch}. "
-                "Run `fpws align` to measure the keys that are wrong."
-            )
+            raise _mismatch(belief.mismatch)
         schedule = self.schedule
         # Rounding in the caller's sum must never take it over the budget.
         left_s = np.inf if remaining_s is None else remaining_s * (1 - 1e-9)
@@ -89,7 +90,7 @@ class Controller:
         self._uncorrected = uncorrected_light(self.stepper, belief, step)
         contrast = contrast_of(self.bench, step.field, belief.field_variance + step.added_variance)
         if contrast[0] <= self._aged(belief):
-            self._best = Outcome(step.command, *contrast, self._budget(belief))
+            self._best = Outcome(step.command, *contrast, self._budget(belief, contrast[0]))
         return self._best
 
     def best(self) -> Outcome:
@@ -118,6 +119,7 @@ class Controller:
         if fresh:
             stepper.refresh(belief)
             self._refreshed_blocks = belief.blocks
+        self._check_first_steps(belief)
         if lost:
             return self._recover(belief)
         if belief.blocks:
@@ -133,10 +135,28 @@ class Controller:
             self._uncorrected = uncorrected_light(stepper, belief, step)
         else:
             step = stepper.steer(belief)
-        self._best = replace(self._best, budget=self._budget(belief))
-        began_holding = schedule.phase == "holding" and phase != "holding"
-        cause = "digging has stopped paying" if schedule.stalled else "drift now limits the hole"
-        return step, f"holding: {cause}" if began_holding else ""
+        self._best = replace(self._best, budget=self._budget(belief, self._best.contrast))
+        return step, "; ".join(self._news(belief, phase))
+
+    def _news(self, belief: Belief, earlier_phase: str) -> Iterator[str]:
+        if (phase := self.schedule.phase) != earlier_phase:
+            held = (
+                "digging has stopped paying" if self.schedule.stalled else "drift limits the hole"
+            )
+            yield (
+                f"holding: {held}" if phase == "holding" else f"{phase} from {belief.contrast:.1e}"
+            )
+        for mirror, row, column in sorted(set(belief.stuck) - self._stuck):
+            yield f"{mirror}: the actuator at row {row}, column {column} is stuck"
+        self._stuck |= set(belief.stuck)
+
+    def _check_first_steps(self, belief: Belief) -> None:
+        """A bench that every early step brightens is not the one described, whatever its probes show."""
+        history = self.schedule.history
+        if belief.blocks == len(history) + 1 == FIRST_STEPS + 1:
+            first, lowest = history[0][1], history[-1][1]
+            if lowest == first and belief.contrast > BRIGHTENED * first:
+                raise _mismatch(f"each of the first {FIRST_STEPS} steps made the hole brighter")
 
     def _is_lost(self, belief: Belief) -> bool:
         if self.schedule.phase == "recovering" or belief.blocks < 2:
@@ -174,7 +194,18 @@ class Controller:
         noise = self.schedule.photon_variance_s * self.schedule.speckle_share
         return float(np.sqrt(noise / max(belief.drift_per_s, 1e-300)))
 
-    def _budget(self, belief: Belief) -> dict[str, float]:
+    def _budget(self, belief: Belief, contrast: float) -> dict[str, float]:
+        """The causes of the light that the next step would leave, scaled to this contrast."""
         noise = self.schedule.photon_variance_s * self.schedule.speckle_share
         steady = noise / max(self._probed_s, 1e-300)
-        return self._uncorrected | unknown_light(self.stepper, belief, steady, self._block_s)
+        shares = self._uncorrected | unknown_light(self.stepper, belief, steady, self._block_s)
+        scale = contrast / max(sum(shares.values()), 1e-300)
+        starlight = {cause: scale * light for cause, light in shares.items()}
+        return starlight | {"incoherent": max(belief.incoherent, 0.0)}
+
+
+def _mismatch(cause: str) -> MismatchError:
+    return MismatchError(
+        f"the bench does not match its file: {cause}. "
+        "Run `fpws align` to measure the keys that are wrong."
+    )

@@ -20,7 +20,7 @@ DIGGING_SCIENCE_SHARE = 0.05
 # While holding, probes take a share of the time within this range.
 PROBE_SHARES = (0.04, 0.16)
 # Probes come often enough that drift between them adds this share to the noise that they leave.
-LATENESS = 0.3
+LATENESS = 0.4
 # With no drift to be seen, the hole is still probed this often, in seconds of exposure.
 LONGEST_CYCLE_S = 300.0
 # Digging has stopped paying when doubling the time leaves more than this share of the light.

@@ -52,16 +52,22 @@ class Stepper:
         self.roots = np.sqrt(pixel_weights(bench))
         self._factor: tuple[BoolArray, FloatArray] | None = None
         self.caution, self.boldness = 1.0, BOLDNESS
+        # The coefficients last seen, and the covariance of a step that their uncertainty gives.
+        self._learnt: tuple[FloatArray, FloatArray] | None = None
 
     def refresh(self, belief: Belief) -> None:
         """Adopt the belief's model: its Jacobian at the anchor, and the covariance of a step."""
         self.predictor.load(belief)
         self._linearise(belief.command)
         self.reach = self.normal.diagonal().copy()  # intensity for each metre squared
-        errors = self.predictor.jacobian_errors(belief.command)
-        self.uncertainty = np.zeros_like(self.normal)
-        for error in errors:
-            self.uncertainty += _gram(self._stacked(error).astype(np.float32)) / len(errors)
+        coefficients = belief.model.get("coefficients", ())
+        if self._learnt is None or not np.array_equal(coefficients, self._learnt[0]):
+            errors = self.predictor.jacobian_errors(belief.command)
+            posterior = np.zeros(self.normal.shape, np.float32)
+            for error in errors:
+                posterior += _gram(self._stacked(error).astype(np.float32)) / len(errors)
+            self._learnt = np.array(coefficients), posterior
+        self.uncertainty = self._learnt[1].astype(float)
         self.jacobian_error = float(
             np.sqrt(self.uncertainty.trace() / self.reach.sum() + belief.model_error**2)
         )

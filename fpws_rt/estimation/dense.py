@@ -1,5 +1,7 @@
 """A dense Kalman filter that takes many measurements at once, as symmetric matrix products."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,6 +60,17 @@ class DenseFilter:
         self._lower[:, at] = seen.cross
         self._lower[at, at] = seen.covariance
         self.draws[at] = rows @ self.draws
+
+    @contextmanager
+    def alone(self, at: slice) -> Iterator["DenseFilter"]:
+        """Some states as a filter of their own. They come back uncorrelated with the rest."""
+        part = DenseFilter(np.zeros(at.stop - at.start))
+        part.mean, part.draws = self.mean[at].copy(), self.draws[at].copy()
+        part._lower[:], part._random_state = self._lower[at, at], self._random_state
+        yield part
+        self._lower[at, :] = self._lower[:, at] = 0
+        self._lower[at, at], self._random_state = part._lower, part._random_state
+        self.mean[at], self.draws[at] = part.mean, part.draws
 
     def update(self, seen: Projection, noise: FloatArray, innovations: FloatArray) -> float:
         """Take in measurements with noise covariance R. Returns νᵀ S⁻¹ ν; `seen` is used up.

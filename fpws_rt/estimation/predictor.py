@@ -24,7 +24,7 @@ class OpticsPredictor:
                 np.array_equal(self.unknowns.layout[name], layout[name]) for name in LAYOUT
             ):
                 self.unknowns = Unknowns(self.optics, layout)
-            self.unknowns.fold(belief.model["coefficients"])
+            self._fold(self.unknowns, belief.model["coefficients"])
         self._offset = belief.field - self._modelled(belief.command)
 
     def field(self, command: FloatArray) -> ComplexArray:
@@ -43,6 +43,11 @@ class OpticsPredictor:
                 error[:] = self.jacobian(command) - here
             self.unknowns.fold(coefficients)
         return errors
+
+    def _fold(self, unknowns: Unknowns, coefficients: FloatArray) -> None:
+        """Most beliefs of a settled filter repeat its coefficients, and cost nothing here."""
+        if not np.array_equal(unknowns.folded, coefficients):
+            unknowns.fold(coefficients)
 
     def _modelled(self, command: FloatArray) -> ComplexArray:
         return np.array([self.optics.field(command, band) for band in self.bands])

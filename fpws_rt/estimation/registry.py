@@ -24,9 +24,10 @@ def make_estimator(name: str, bench: "Bench") -> "Estimator":
         from fpws_rt.estimation.pairwise import PairwiseEstimator
 
         return PairwiseEstimator(bench)
-    from fpws_rt.estimation.eae import EaeEstimator
+    from fpws_rt.estimation.eae.filter import EaeFilter
+    from fpws_rt.estimation.learning import LearningEstimator
 
-    return EaeEstimator(bench, name)
+    return LearningEstimator(bench, name, EaeFilter(bench))
 
 
 def make_predictor(name: str, bench: "Bench") -> "Predictor":

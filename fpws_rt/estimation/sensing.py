@@ -10,7 +10,7 @@ from fpws_rt.estimation.measurements import Measurements
 # The first frames contradict the bench file if the probes' light, against the model's, has a
 # correlation below this, or is off by more than this factor. Benches within the priors stay
 # above 0.6, and within a factor of 1.5.
-MIN_PROBE_CORRELATION = 0.3
+MIN_PROBE_CORRELATION = 0.5
 MAX_PROBE_RATIO = 5.0
 # The verdict needs the probes to stand this many sigmas above the noise, over the whole hole.
 MIN_PROBE_SIGMAS = 30.0

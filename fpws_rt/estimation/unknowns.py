@@ -29,6 +29,8 @@ TERMS_PER_ACTUATOR = 8
 MAX_TERMS = 7000
 # An actuator whose influence on the hole is below this share of the largest learns no gain.
 UNLIT = 0.01
+# Coefficients are held within this many prior sigmas, so that a wrong bench file overflows nothing.
+FARTHEST = 30.0
 
 LAYOUT = ("term_planes", "term_is_amplitude", "term_orders", "term_sigmas", "actuators")
 
@@ -62,14 +64,15 @@ class Unknowns:
             self.parts.append(_Part(plane, series, phase_terms, layout["term_sigmas"][own], at))
         self.actuators: IntArray = layout["actuators"]  # those with a gain, as command indices
         self.gains = slice(size, size := size + len(self.actuators))
-        per_mirror = 1 + len(GEOMETRY) if len(self.actuators) else 0
+        per_mirror = 1 + len(GEOMETRY)  # an overall gain, then the geometry
         self.mirrors = [slice(size, size := size + per_mirror) for _ in optics.mirrors]
         self.fluxes = slice(size, size := size + len(optics.bench.bands))
         self.size = size
+        self.folded: FloatArray = np.full(size, np.nan)  # the coefficients now in the optics
 
     @classmethod
     def choose(cls, optics: Optics, pre_mirror_only: bool = False) -> "Unknowns":
-        """The terms that matter most on this bench; or only the paper's g and the flux."""
+        """The terms that matter most on this bench; of the surfaces, only the paper's g if so asked."""
         flat = np.zeros(optics.bench.command_size)
         reach = np.linalg.norm(optics.mode_jacobian(flat, 0), axis=0)
         movable = np.concatenate([m.limits.free.sum(axis=1) > 0 for m in optics.bench.mirrors])
@@ -81,7 +84,7 @@ class Unknowns:
             if (plane.holds_pre_mirror_aberration if pre_mirror_only else plane.surfaces)
         ]
         layout = _choose_terms(optics, planes, most // 4 if pre_mirror_only else most)
-        return cls(optics, layout | {"actuators": np.flatnonzero(lit & (not pre_mirror_only))})
+        return cls(optics, layout | {"actuators": np.flatnonzero(lit)})
 
     def errors(self, coefficients: FloatArray) -> OpticalErrors:
         wavefronts_m, log_amplitudes = {}, {}
@@ -94,7 +97,7 @@ class Unknowns:
         gains[self.actuators] += ACTUATOR_GAIN_SIGMA * coefficients[self.gains]
         mirrors = []
         for at, own in zip(self.mirrors, self.optics.slices, strict=True):
-            overall, *geometry = coefficients[at] if len(self.actuators) else np.zeros(6)
+            overall, *geometry = coefficients[at]
             scale = np.exp(OVERALL_GAIN_SIGMA * overall)
             mirrors.append(MirrorErrors(scale * gains[own], GEOMETRY_SIGMAS * geometry))
         log_fields = LOG_FIELD_SIGMA * coefficients[self.fluxes]
@@ -102,7 +105,7 @@ class Unknowns:
 
     def fold(self, coefficients: FloatArray) -> None:
         """Make these coefficients part of the known optics."""
-        self.folded = np.array(coefficients[: self.size])
+        self.folded = coefficients[: self.size].clip(-FARTHEST, FARTHEST)
         self.optics.set_errors(self.errors(self.folded))
 
     def derivatives(self, command: FloatArray, band: int) -> ComplexArray:
@@ -118,7 +121,7 @@ class Unknowns:
                 scale[: part.phase_terms] *= 1j * wavenumber
                 lit = kernel * fields[plane].astype(np.complex64)
                 result[:, part.at] = part.series.project(lit) * scale
-            for mirror in optics.planes[plane].mirrors if len(self.actuators) else ():
+            for mirror in optics.planes[plane].mirrors:
                 by_height = optics.by_height(kernel, fields[plane], band)
                 self._mirror_derivatives(mirror, command, by_height, result)
         amplitudes = basis.conj().T @ optics.cameras[band].forward(fields[-1])

@@ -47,11 +47,11 @@ class NoiseLevels:
             alpha = solved[:, 0]
             upper, _ = linalg.lapack.dpotri(root, overwrite_c=True)
             trace = 2 * np.sum(upper * by_model) - upper.diagonal() @ by_model.diagonal()
-            model = _rescale(
+            model = rescaled(
                 levels.model_error, alpha @ by_model @ alpha, trace, MODEL_ERROR_INERTIA
             )
             held, due = np.sum((alpha @ by_flux) ** 2), np.sum(by_flux * solved[:, 1:])
-            flicker = _rescale(levels.flicker, held, due, FLICKER_INERTIA)
+            flicker = rescaled(levels.flicker, held, due, FLICKER_INERTIA)
             growth = max(model / levels.model_error, flicker / levels.flicker) ** 2
             levels = NoiseLevels(
                 float(np.clip(model, *MODEL_ERROR_RANGE)), float(np.clip(flicker, *FLICKER_RANGE))
@@ -61,5 +61,5 @@ class NoiseLevels:
         return levels
 
 
-def _rescale(sigma: float, held: float, due: float, inertia: float) -> float:
+def rescaled(sigma: float, held: float, due: float, inertia: float) -> float:
     return float(sigma * np.sqrt((sigma**2 * held + inertia) / (sigma**2 * due + inertia)))

@@ -1,4 +1,4 @@
-"""The explicit aberration expansion: an estimator that learns every surface and every actuator."""
+"""An estimator around the EAE's or the EGF's filter: the sky, stuck actuators, and recovery."""
 
 from dataclasses import dataclass, replace
 
@@ -7,12 +7,11 @@ import numpy as np
 from fpws_rt.arrays import Arrays, BoolArray
 from fpws_rt.bench.model import Bench
 from fpws_rt.estimation.contrast import contrast_of, pixel_weights
-from fpws_rt.estimation.eae_filter import Digest, EaeFilter
-from fpws_rt.estimation.measurements import Measurements, cosmic_rays, intensity_covariance
+from fpws_rt.estimation.core import Core, Digest
+from fpws_rt.estimation.measurements import Measurements
 from fpws_rt.estimation.sensing import probe_mismatch
 from fpws_rt.estimation.sky import Sky
-from fpws_rt.estimation.unknowns import ACTUATOR_GAIN_SIGMA, LAYOUT, Unknowns
-from fpws_rt.optics.model import Optics
+from fpws_rt.estimation.unknowns import ACTUATOR_GAIN_SIGMA
 from fpws_rt.records import Belief, Block, Findings
 
 # A gain this many prior sigmas from 1 is no ordinary error, and its prior becomes this wide.
@@ -39,12 +38,9 @@ class _Tally:
     diverged: bool = False
 
 
-class EaeEstimator:
-    """`name` is "eae" for the listed surfaces alone; "auto" adds spare ones for unlisted optics."""
-
-    def __init__(self, bench: Bench, name: str = "eae"):
-        self.bench, self.name, self.bands = bench, name, range(len(bench.bands))
-        self.core = EaeFilter(Unknowns.choose(Optics(bench)))
+class LearningEstimator:
+    def __init__(self, bench: Bench, name: str, core: Core):
+        self.bench, self.name, self.core, self.bands = bench, name, core, range(len(bench.bands))
         self.sky, self.tally, self.mismatch = Sky(bench), _Tally(), ""
         self.odd_gains: BoolArray = np.zeros(len(self.core.unknowns.actuators), bool)
 
@@ -55,8 +51,8 @@ class EaeEstimator:
         )
         detected = np.array([self.sky.light(core.anchor, band) for band in self.bands])
         model = {
-            "coefficients": core.filter.mean[core.shared].copy(),
-            "draws": core.filter.draws[core.shared].T.copy(),
+            "coefficients": core.filter.mean[: core.unknowns.size].copy(),
+            "draws": core.filter.draws[: core.unknowns.size].T.copy(),
         }
         return Belief(
             self.name,
@@ -82,9 +78,7 @@ class EaeEstimator:
     def update(self, block: Block) -> Belief:
         core, tally = self.core, self.tally
         elapsed_s = sum(frame.exposure_s for frame in block.frames)
-        model_error, diverged, gated = core.noise.model_error, False, 0
-        digests: list[Digest] = []
-        measured = []
+        model_error, diverged, total, measured = core.noise.model_error, False, Digest(), []
         self._widen_unknowns(self._drifted_share(elapsed_s))
         for band, step_variance in enumerate(core.move_anchor(block.centre)):
             frames = Measurements.of(self.bench, block, band)
@@ -92,28 +86,30 @@ class EaeEstimator:
             field, variance = core.field(band)
             if len(probes):
                 if not tally.blocks and not self.mismatch:
-                    changes = core.changes(probes.commands, band) @ core.optics.modes(band).basis.T
+                    changes = (
+                        core.changes(probes.commands, band)
+                        @ core.unknowns.optics.modes(band).basis.T
+                    )
                     self.mismatch = probe_mismatch(probes, changes)
                 starlight = probes.less(self.sky.light(probes.commands, band))
-                digests.append(core.digest(starlight, band, step_variance, elapsed_s))
+                total += (digest := core.digest(starlight, band, step_variance, elapsed_s))
                 expected = np.mean(abs(field) ** 2 + variance) + step_variance
-                diverged |= bool(digests[-1].surprise > DIVERGED * expected)
+                diverged |= tally.blocks > 0 and bool(digest.surprise > DIVERGED * expected)
             else:
                 core.widen_field(band, core.disturbance.expected(step_variance, elapsed_s))
             if len(frames) and not diverged:
-                gated += self._observe_sky(frames, band, elapsed_s)
+                total += Digest(gated_pixels=self._observe_sky(frames, band, elapsed_s))
             measured.append(frames.dimmest())
         if tally.blocks > 2 and core.noise.model_error > CHANGED_OPTICS * model_error:
             self._widen_unknowns(SHAKEN)
         self._release_odd_gains()
-        rows = sum(digest.rows for digest in digests)
         self.tally = replace(
             tally,
             blocks=tally.blocks + 1,
             exposure_s=tally.exposure_s + elapsed_s,
-            consistency=sum(d.squares for d in digests) / rows if rows else tally.consistency,
+            consistency=total.squares / total.rows if total.rows else tally.consistency,
             measured=float(np.mean([m for m in measured if np.isfinite(m)] or [0.0])),
-            gated_pixels=tally.gated_pixels + gated + sum(d.gated_pixels for d in digests),
+            gated_pixels=tally.gated_pixels + total.gated_pixels,
             diverged=diverged,
         )
         belief = self.belief()
@@ -136,14 +132,16 @@ class EaeEstimator:
     def inherit(self, state: Arrays, elapsed_s: float) -> None:
         self._restore_optics(state)
         idle_s = max(elapsed_s, 0.0)
-        self._widen_unknowns(min(AGEING_PER_S * idle_s + self._drifted_share(idle_s), 1.0))
+        share = min(AGEING_PER_S * idle_s + self._drifted_share(idle_s), 1.0)
+        self._widen_unknowns(share)
+        # The first block widens the field further, if it finds more change than this.
         for band in self.bands:
-            self.core.forget_field(band)
+            self.core.widen_field(band, share * self.tally.raw_contrast)
+        self.core.begin_run()
         self.tally = _Tally(raw_contrast=self.tally.raw_contrast)
 
     def _restore_optics(self, state: Arrays) -> None:
-        layout = {name: np.array(state[name]) for name in LAYOUT}
-        self.core = EaeFilter.restored(Unknowns(self.core.optics, layout), state)
+        self.core.restore(state)
         self.odd_gains = np.array(state["odd_gains"])
         self.tally = _Tally(**{name: state[f"tally_{name}"].item() for name in vars(self.tally)})
 
@@ -155,7 +153,7 @@ class EaeEstimator:
     def _widen_unknowns(self, share: float) -> None:
         """Give back a share of the prior's variance, without going beyond the prior."""
         if share:
-            dense, shared = self.core.filter, self.core.shared
+            dense, shared = self.core.filter, slice(0, self.core.unknowns.size)
             dense.widen(np.arange(shared.stop), share * (1 - dense.variances[shared]).clip(0))
 
     def _release_odd_gains(self) -> None:
@@ -183,18 +181,10 @@ class EaeEstimator:
             frames = frames.select(frames.is_science)
         field, variance = core.field(band)
         changes = core.changes(frames.commands, band)
-        fields = field + changes @ core.optics.modes(band).basis.T
+        fields = field + changes @ core.unknowns.optics.modes(band).basis.T
         variance = variance + core.disturbance.drift_per_s * elapsed_s / 2
         kernel = variance[:, None, None] + np.zeros((len(frames),) * 2)
         if not dark:
             kernel += core.noise.model_error**2 * core.kernel(frames.commands, changes, band)
-        starlight = abs(fields) ** 2 + kernel.diagonal(axis1=1, axis2=2).T
-        known = self.sky.light(frames.commands, band)
-        noise = frames.variance(starlight + known)
-        covariance = intensity_covariance(fields, kernel, noise)
-        residuals = frames.intensities - starlight
-        hit = cosmic_rays(
-            self.bench.hole, residuals - known, covariance.diagonal(axis1=1, axis2=2).T
-        )
-        self.sky.update(frames.commands, band, np.where(hit, np.nan, residuals), covariance, noise)
-        return int(hit.sum()) if dark else 0
+        gated = self.sky.observe(frames, band, fields, kernel)
+        return gated if dark else 0  # the filter has counted those in probes

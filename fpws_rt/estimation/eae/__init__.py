@@ -1,0 +1,1 @@
+"""The explicit aberration expansion: one filter over every surface and every actuator."""

@@ -1,0 +1,185 @@
+"""The loop in one process, against the simulator's own optics."""
+
+import numpy as np
+import pytest
+
+from fpws_rt.control.controller import Controller
+from fpws_rt.errors import FpwsError, MismatchError
+from fpws_rt.estimation.registry import make_estimator
+from fpws_rt.loop import close_loop
+from fpws_rt.records import Block, Frame
+from fpws_sim import PRESETS, SimulatedBench, Truth
+
+
+class Run:
+    def __init__(self, bench, truth, budget_s, estimator="auto", during=None, sim=None):
+        self.sim, self.plans, self.beliefs = sim or SimulatedBench(bench, truth, seed=1), [], []
+        self.raw = self.sim.contrast()
+        self.estimator = (
+            make_estimator(estimator, bench) if isinstance(estimator, str) else estimator
+        )
+
+        def heard(plan, belief):
+            self.plans.append(plan)
+            self.beliefs.append(belief)
+            if during:
+                during(self)
+
+        self.result = close_loop(
+            bench, self.sim.apply, self.sim.expose, budget_s, self.estimator, heard
+        )
+        self.report = self.sim.report()
+
+
+def taken(bench, sim, plan):
+    frames = []
+    for shot in plan.shots:
+        sim.apply("dm1", shot.command.reshape(12, 12))
+        raw = sim.expose("635nm", shot.exposure_s)
+        electrons = bench.camera.calibrate(raw, shot.exposure_s)
+        frames.append(Frame(shot.command, 0, shot.exposure_s, electrons, shot.role))
+    return Block(plan.centre, tuple(frames))
+
+
+@pytest.fixture(scope="module")
+def unruly(tiny):
+    return Run(tiny, PRESETS["unruly"].but(cosmic_rays_per_frame=1), 100)
+
+
+def test_an_unruly_bench_is_dug_learnt_and_honestly_reported(tiny, unruly):
+    outcome, belief, truth = unruly.result.outcome, unruly.result.belief, unruly.sim.mirrors["dm1"]
+    assert unruly.report["contrast"] < 1e-9 < 1e-5 < unruly.raw
+    assert 99 < unruly.report["exposure_s"] <= 100
+    assert 0.5 < outcome.contrast / unruly.report["contrast"] < 2
+    assert 0.7 < np.median([each.consistency for each in unruly.beliefs]) < 1.4
+    assert belief.flicker == pytest.approx(0.01, rel=0.5)
+    assert belief.gated_pixels > 5
+    assert {cell[1:] for cell in belief.stuck} == {tuple(cell) for cell in truth.stuck}
+    (learnt,) = unruly.result.findings.mirrors
+    lit = np.hypot(*tiny.mirrors[0].positions_m.T) < 0.375 * tiny.diameter_m
+    assert np.corrcoef(learnt.gains.ravel()[lit], np.ravel(truth.gains)[lit])[0, 1] > 0.9
+
+
+def test_learning_the_bench_beats_pairwise_probing(tiny):
+    truth = PRESETS["rough"].but(unlisted_rms_m=10e-9)
+    auto, pairwise = (
+        Run(tiny, truth, 60, name).report["contrast"] for name in ("auto", "pairwise")
+    )
+    assert auto < pairwise < 2e-8
+
+
+def test_yesterdays_optics_shorten_the_dig(tiny, unruly):
+    def morning(estimator):
+        sim = SimulatedBench(tiny, PRESETS["unruly"].but(cosmic_rays_per_frame=1), seed=1)
+        sim.bump(0.2e-9)
+        return Run(tiny, None, 4, estimator, sim=sim).report["contrast"]
+
+    warm = make_estimator("auto", tiny)
+    warm.inherit(unruly.estimator.state(), elapsed_s=12 * 3600)
+    assert morning(warm) < morning("auto") / 1.5
+
+
+@pytest.mark.parametrize("name", ["auto", "pairwise"])
+def test_restored_state_carries_on_exactly(tiny, name):
+    sim = SimulatedBench(tiny, PRESETS["rough"])
+    estimator, controller = make_estimator(name, tiny), Controller(tiny, name)
+    for _ in range(3):
+        estimator.update(taken(tiny, sim, controller.plan(estimator.belief(), 50)))
+    twin, twin_controller = make_estimator(name, tiny), Controller(tiny, name)
+    twin.restore(estimator.state())
+    twin_controller.restore(controller.state())
+    plan, twin_plan = (
+        controller.plan(estimator.belief(), 50),
+        twin_controller.plan(twin.belief(), 50),
+    )
+    np.testing.assert_allclose(twin_plan.shots[-1].command, plan.shots[-1].command, atol=1e-14)
+    block = taken(tiny, sim, plan)
+    np.testing.assert_allclose(twin.update(block).field, estimator.update(block).field, atol=1e-10)
+
+
+def test_drift_is_measured_and_held_with_most_time_on_science(tiny):
+    run = Run(tiny, Truth(drift_m_per_sqrt_s=2e-11), 400)
+    held = [shot for plan in run.plans if plan.phase == "holding" for shot in plan.shots]
+    assert sum(shot.exposure_s for shot in held if shot.role == "science") > 250
+    before = run.sim.field(0)[tiny.hole]
+    run.sim.wait(400)
+    frozen = np.mean(abs(run.sim.field(0)[tiny.hole] - before) ** 2)
+    assert 1 / 3 < run.result.belief.drift_per_s * 400 / frozen < 3
+    assert run.report["held_contrast"] < frozen / 10
+
+
+@pytest.mark.parametrize("name", ["auto", "pairwise"])
+def test_after_a_bump_the_mirror_returns_to_the_best_hole_and_digs_again(tiny, name):
+    def bump(run):
+        if len(run.plans) == 12:
+            run.sim.bump(2e-9)
+
+    run = Run(tiny, Truth(), 80, name, bump)
+    assert [plan.phase for plan in run.plans].count("recovering") == 1
+    back = run.plans[13]
+    assert back.phase == "recovering"
+    assert "best known shape" in back.note
+    darkest = min(run.beliefs[:12], key=lambda belief: belief.contrast).contrast
+    returned_to = next(b for b in run.beliefs[:12] if np.array_equal(b.command, back.centre))
+    assert returned_to.contrast < 1.5 * darkest < run.beliefs[12].contrast / 30
+    assert run.report["contrast"] < 2e-9
+
+
+@pytest.mark.parametrize("name", ["auto", "pairwise"])
+@pytest.mark.parametrize("wrong", [{"flip": "y"}, {"quarter_turns": 1}, {"gain": 0.2}], ids=str)
+def test_a_gross_mismatch_stops_the_run_with_the_mirror_flat(tiny, tiny_with, name, wrong):
+    sim = SimulatedBench(tiny_with(mirror=wrong), Truth())
+    with pytest.raises(MismatchError, match="fpws align"):
+        close_loop(tiny, sim.apply, sim.expose, 50, name)
+    assert sim.report()["frames"] < 12
+    assert not np.any(sim.mirrors["dm1"].levels)
+
+
+def test_plans_keep_to_tight_limits_without_the_drivers_help(tiny_with):
+    limits = {
+        "stroke_m": 12e-9,
+        "neighbour_limit_m": 14e-9,
+        "dead": [[5, 6]],
+        "tied": [[[3, 3], [3, 4]]],
+    }
+    run = Run(tiny_with(mirror=limits), Truth(), 20, "pairwise")
+    shapes = np.array([shot.command for plan in run.plans for shot in plan.shots]).reshape(
+        -1, 12, 12
+    )
+    assert 11e-9 < abs(shapes).max() <= 12e-9 * (1 + 1e-9)
+    assert abs(np.diff(shapes, axis=2)).max() <= 14e-9 * (1 + 1e-9)
+    for plan in run.plans:  # a clipped probe would no longer be the opposite of its partner
+        np.testing.assert_allclose(
+            plan.shots[-1].command + plan.shots[-2].command, 2 * plan.centre, atol=1e-15
+        )
+    assert run.report["contrast"] < run.raw / 10
+
+
+@pytest.mark.parametrize("budget_s", [0.0005, 0.02, 3.3])
+def test_the_budget_is_never_exceeded(tiny_with, budget_s):
+    bench = tiny_with(camera={"exposure_step_s": 0.001})
+    assert Run(bench, Truth(), budget_s, "pairwise").report["exposure_s"] <= budget_s
+
+
+@pytest.mark.parametrize("name", ["auto", "pairwise"])
+def test_unusable_and_missing_frames_leave_everything_finite(tiny, name):
+    sim, estimator, controller = (
+        SimulatedBench(tiny),
+        make_estimator(name, tiny),
+        Controller(tiny, name),
+    )
+    for keep in (slice(None), slice(None), slice(0, 1), slice(1, 2), slice(2, 7), slice(None)):
+        block = taken(tiny, sim, controller.plan(estimator.belief(), 50))
+        block.frames[-1].electrons[:] = np.nan
+        block.frames[1].electrons[16, 22:26] = np.inf
+        belief = estimator.update(Block(block.centre, block.frames[keep]))
+        assert np.isfinite([belief.contrast, belief.consistency, *abs(belief.field[0])]).all()
+    sim.apply("dm1", controller.finish(belief).command.reshape(12, 12))
+    assert sim.contrast() < 1e-6
+
+
+def test_a_wrong_name_or_budget_is_refused(tiny):
+    with pytest.raises(FpwsError, match="pairwise"):
+        make_estimator("efc", tiny)
+    with pytest.raises(FpwsError, match="budget"):
+        close_loop(tiny, print, print, float("nan"))
