@@ -162,13 +162,13 @@ class Rig:
         flags += ("--control", control) if control else ()
         return Run(self, [*place, *flags], run_dir, control, **popen)
 
-    def command(self, *arguments):
+    def command(self, *arguments, **variables):
         """Any `fpws` command, run to its end."""
         return subprocess.run(
             [*FPWS, *map(str, arguments)],
             capture_output=True,
             text=True,
-            env=self.environment,
+            env=self.environment | variables,
             cwd=self.folder,
             timeout=PATIENCE_S,
         )

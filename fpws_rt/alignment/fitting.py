@@ -72,7 +72,7 @@ class Fit:
         usable = self._weights[:, 0] > 0
         errors = (self._flux(predicted) * predicted - self._measured)[:, 0][usable]
         bright = np.minimum(self._measured, self._flux(predicted) * predicted)[:, 0][usable].clip(0)
-        return float(abs(errors) @ bright / max(bright @ bright, np.finfo(float).tiny))
+        return float(abs(errors) @ bright / (bright @ bright)) if bright.any() else 1.0
 
     def refined(self, start: Geometry, mirrors: list[int]) -> Geometry:
         """With the camera and these mirrors fitted."""
@@ -120,7 +120,7 @@ class Fit:
 
     def _flux(self, predicted: FloatArray) -> float:
         model, data = (predicted * self._weights).ravel(), (self._measured * self._weights).ravel()
-        return max(float(model @ data / max(model @ model, np.finfo(float).tiny)), 0.0)
+        return max(float(model @ data / (float(model @ model) or 1.0)), 0.0)
 
     def _predicted(self, geometry: Geometry) -> FloatArray:
         per_px = self._cycles_per_lod / self.bench.diameter_m / geometry.px_per_lod

@@ -6,7 +6,7 @@ diameters, and frequencies in cycles across the pupil.
 
 import numpy as np
 
-from fpws_rt.arrays import ComplexArray, FloatArray
+from fpws_rt.arrays import FloatArray
 from fpws_rt.bench.model import Bench
 from fpws_rt.optics.grid import hole_positions_lod
 
@@ -39,10 +39,10 @@ class Patterns:
         # Spots land where the hole is: clear of the mask, and on the camera.
         radii = np.hypot(*hole_positions_lod(bench)) * bench.reference_wavelength_m / wavelength_m
         near, far = np.quantile(radii, [0.15, 0.6]).clip(max=SHARE_OF_NYQUIST / (2 * self._pitch))
-        steps = np.arange(RIPPLES)
-        self.frequencies: ComplexArray = np.where(steps % 2, near, far) * np.exp(
-            1j * np.pi * (steps + 0.3) / RIPPLES
+        frequencies = np.resize([far, near], RIPPLES) * np.exp(
+            1j * np.pi * (np.arange(RIPPLES) + 0.3) / RIPPLES
         )
+        self.frequencies: list[complex] = frequencies.tolist()
 
     def ripples(self) -> list[FloatArray]:
         """One for each of `frequencies`."""
@@ -63,7 +63,7 @@ class Patterns:
         edge = min(self._bench.coronagraph.lyot_stop_fraction, 0.9) / 2
         centres = edge * np.exp(2j * np.pi * np.arange(PATCHES) / PATCHES)
         windows = np.exp(-(abs(self._places - centres[:, None, None]) ** 2) / (2 * PATCH_SIGMA**2))
-        waves = [self.wave(f, PATCH_RAD, 0.0) for f in np.resize(self.frequencies, PATCHES)]
+        waves = [self.wave(f, PATCH_RAD, 0.0) for f in self.frequencies[:PATCHES]]
         return [self.command(window * wave) for window, wave in zip(windows, waves, strict=True)]
 
     def wave(self, frequency: complex, amplitude_rad: float, phase: float) -> FloatArray:

@@ -14,8 +14,7 @@ from fpws_rt.alignment.patterns import RIPPLE_RAD, Patterns
 from fpws_rt.alignment.spots import locate
 from fpws_rt.alignment.twins import better_twin, decisive
 from fpws_rt.arrays import FloatArray
-from fpws_rt.bench.editing import edited_text
-from fpws_rt.bench.loading import bench_from_text
+from fpws_rt.bench.editing import edited_bench
 from fpws_rt.bench.model import Bench
 from fpws_rt.errors import BenchError, MismatchError
 
@@ -142,7 +141,7 @@ def _mount(
 
 def _joint_ripples(patterns: list[Patterns], geometry: Geometry) -> list[FloatArray]:
     """The first mirror and each other one aim at the same spots, where their light interferes."""
-    commands = []
+    commands: list[FloatArray] = []
     for other, mounting in zip(patterns[1:], geometry.mountings[1:], strict=True):
         for step, frequency in enumerate(patterns[0].frequencies[1::2]):
             on_first = (frequency.imag, frequency.real)
@@ -156,7 +155,7 @@ def _joint_ripples(patterns: list[Patterns], geometry: Geometry) -> list[FloatAr
 
 def _corrected(bench: Bench, keys: Keys) -> Bench:
     try:
-        return bench_from_text(edited_text(bench, keys, bench.path.parent), bench.path, bench.files)
+        return edited_bench(bench, keys)
     except BenchError as error:
         measured = "; ".join(f"{k} = {v}" for table in keys.values() for k, v in table.items())
         raise MismatchError(f"with the measured values ({measured}), {error}") from None

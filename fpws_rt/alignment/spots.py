@@ -11,7 +11,6 @@ import numpy as np
 from scipy import ndimage
 
 from fpws_rt.alignment.measuring import Pair
-from fpws_rt.arrays import ComplexArray
 from fpws_rt.errors import MismatchError
 
 MIN_SIGMAS = 8.0
@@ -31,7 +30,7 @@ class SpotGeometry:
 
 
 def locate(
-    pairs: list[Pair], frequencies: ComplexArray, px_per_cycle: float, mirror: str
+    pairs: list[Pair], frequencies: list[complex], px_per_cycle: float, mirror: str
 ) -> SpotGeometry:
     """The geometry that most spots agree with. `px_per_cycle` is the bench file's."""
     found = [(n, spot) for n, pair in enumerate(pairs) for spot in _spots(pair, px_per_cycle)]
@@ -43,7 +42,7 @@ def locate(
     ):
         if ripples[a] == ripples[b]:
             continue
-        own = (frequencies.conj() if flipped else frequencies)[ripples]
+        own = (np.conj(frequencies) if flipped else np.array(frequencies))[ripples]
         stretch = (spots[a] - spots[b]) / (own[a] - sign * own[b])
         if not 1 / SCALE_RANGE < abs(stretch) / px_per_cycle < SCALE_RANGE:
             continue

@@ -7,6 +7,7 @@ from typing import Any
 import tomlkit
 
 from fpws_rt.bench.files import Files
+from fpws_rt.bench.loading import bench_from_text
 from fpws_rt.bench.model import Bench
 
 Changes = Mapping[tuple[str, int | None], Mapping[str, Any]]
@@ -49,6 +50,11 @@ def edited_text(bench: Bench, changes: Changes, folder: Path) -> str:
             else:
                 table[key] = value
     return tomlkit.dumps(document)
+
+
+def edited_bench(bench: Bench, changes: Changes) -> Bench:
+    """The bench that its file would describe with some keys changed."""
+    return bench_from_text(edited_text(bench, changes, bench.path.parent), bench.path, bench.files)
 
 
 def _anchor_paths(item: Any, files: Files) -> None:

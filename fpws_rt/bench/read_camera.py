@@ -98,7 +98,7 @@ def _with_maps(camera: Camera, table: CameraTable, files: Files) -> Camera:
             require("camera", table, ["dark_exposure_s"], "for a dark frame in 'adu'")
             if not {"bias_adu", "bias_map"} & table.model_fields_set:
                 raise file.fault("a dark frame holds the bias too, so give bias_adu or bias_map")
-            values = (values - bias) / table.dark_exposure_s
+            values = (values - bias) / (table.dark_exposure_s or 1.0)
         else:
             forbid("camera", table, ["dark_exposure_s"], f"for a dark_map in {unit!r}")
         dark = values * units[unit]

@@ -57,8 +57,7 @@ def _stated_sampling(file: ArrayFile) -> float:
     ratios = []
     for axis in ("X", "Y", ""):
         pitch, sample = file.header.get(f"C2CD{axis}_M"), file.header.get(f"P2PD{axis}_M")
-        numbers = isinstance(pitch, int | float) and isinstance(sample, int | float)
-        if numbers and pitch > 0 and sample > 0:
+        if isinstance(pitch, int | float) and isinstance(sample, int | float) and sample > 0:
             ratios.append(round(pitch / sample, 9))
     if not ratios or not ratios[0]:
         raise file.fault(

@@ -57,7 +57,9 @@ def build_coronagraph(
 
     def pupil_plane(name: str, source: MaskFile | None) -> Mask | None:
         key = f"coronagraph.{name}"
-        return source and _pupil_plane_mask(key, source, pupil.diameter_m, pupil.mask, files)
+        return (
+            _pupil_plane_mask(key, source, pupil.diameter_m, pupil.mask, files) if source else None
+        )
 
     return Coronagraph(
         kind=table.kind,
@@ -134,4 +136,4 @@ def _centred(
             raise file.fault("centre_px must lie in the array, on a sample or midway between two")
         excess = round(2 * position) - (count - 1)
         padding.append((max(-excess, 0), max(excess, 0)))
-    return np.pad(image, padding, constant_values=outside)  # type: ignore[call-overload]
+    return np.pad(image, padding, constant_values=outside)

@@ -11,7 +11,7 @@ from fpws_services.errors import DeviceError, RefusedError
 
 PROTOCOL = 1
 # How often a wait looks up to see whether it is still wanted.
-GLANCE_S = 0.1
+GLANCE_MS = 100
 # Requests that a connected but silent server may leave unread, and replies that we may.
 QUEUE_MESSAGES = 16
 LONGEST_QUOTE = 300  # characters of a server's own error text
@@ -59,7 +59,7 @@ class Link:
         }
         for option, value in options.items():
             self._socket.set(option, value)
-        self._losses = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
+        self._losses: zmq.Socket[bytes] = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         self._poller = zmq.Poller()
         self._poller.register(self._socket, zmq.POLLIN)
         self._poller.register(self._losses, zmq.POLLIN)
@@ -78,11 +78,11 @@ class Link:
     def hello(self) -> None:
         self._greeted = False
         deadline = time.monotonic() + self._timeout_s
-        while not self._socket.poll(GLANCE_S * 1000, zmq.POLLOUT):
+        while not self._socket.poll(GLANCE_MS, zmq.POLLOUT):
             if time.monotonic() > deadline or self._patience.exhausted():
                 self._was_lost()
                 raise self._silence(self._timeout_s)
-            self._patience.deadline(GLANCE_S)
+            self._patience.deadline(GLANCE_MS / 1000)
         self._was_lost()
         protocol = self._exchange({"op": "hello"}, 0.0).get("protocol")
         if type(protocol) is not int or protocol != PROTOCOL:
@@ -108,7 +108,7 @@ class Link:
         except zmq.Again:
             raise self._loss() from None
         while True:
-            ready = dict(self._poller.poll(GLANCE_S * 1000))
+            ready = dict(self._poller.poll(GLANCE_MS))
             if self._socket in ready and (reply := self._reply(request["op"])) is not None:
                 return reply
             if self._losses in ready and self._was_lost():

@@ -31,7 +31,7 @@ def before_and_after(run_dir: Path, columns: int) -> Table:
     size = 2 * max(min((columns - GAP_COLUMNS) // 2, MOST_COLUMNS) // 2, 1)
     places = np.linspace(-reach, reach, size)
     rows, across = (abs(axis[:, None] - places).argmin(0) for axis in (camera.y_lod, camera.x_lod))
-    brightest = math.ceil(math.log10(max(np.nanmean(view.before[bench.hole]), 1e-12))) + 1
+    brightest = math.ceil(math.log10(np.fmax(np.nanmean(view.before[bench.hole]), 1e-12))) + 1
     darkest = brightest - 6
     pictures = (image[np.ix_(rows[::-1], across)] for image in (view.before, view.after))
     table.add_row("before", f"after (1e{darkest} to 1e{brightest})")

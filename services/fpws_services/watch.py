@@ -47,11 +47,11 @@ def watch(daemon: Daemon) -> None:
         _print_lines(_until_the_end(daemon))
 
 
-def show_status(status: dict[str, Any]) -> None:
-    """Print a status once."""
+def show_status(daemon: Daemon) -> None:
+    """Print the view once."""
     console = Console(highlight=False, width=None if sys.stdout.isatty() else PLAIN_COLUMNS)
     with console.capture() as captured:
-        console.print(screen(Sighting({"status": status}, "live", time.monotonic())))
+        console.print(screen(next(follow(daemon))))
     print("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
@@ -111,17 +111,16 @@ def screen(sighting: Sighting) -> RenderableType:
 
 
 def _facts(snapshot: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    status, sky = snapshot["status"], (snapshot.get("findings") or {}).get("sky")
+    status, sky = snapshot["status"], (snapshot["findings"] or {}).get("sky")
     yield "Run", f"{status['run_dir']} ({status['estimator']})"
     yield "Contrast", f"{_contrast(status)}, consistency {_format(status['consistency'], '.2f')}"
-    if "history" in snapshot:
-        yield "History", _curve(snapshot["history"])
+    yield "History", _curve(snapshot["history"])
     duty, science = (_format(status[key], ".0%") for key in ("duty_cycle", "science_share"))
     yield "Exposure", f"{_exposure(status)}, duty cycle {duty}, science {science}"
     lost = (f"{status[f'{why}_frames']} {why}" for why in ("rejected", "skipped", "unrecorded"))
     yield "Frames", ", ".join(filter(None, [*lost, status["recording_problem"]]))
     yield "Mirrors", status["mirror"]
-    for mirror in snapshot.get("mirrors", ()):
+    for mirror in snapshot["mirrors"]:
         text = f"{mirror['name']}: {1e9 * np.std(mirror['surface_m']):.1f} nm rms"
         yield "", f"{text}, up to {np.max(mirror['headroom']):.0%} of its range"
     for stuck in status["stuck_actuators"]:

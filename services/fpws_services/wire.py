@@ -91,7 +91,7 @@ def _plain(item: Any, parts: list[Any] | None) -> Any:
     if isinstance(item, np.generic):
         return item.item()
     if dataclasses.is_dataclass(item):
-        return {name: getattr(item, name) for name in _field_names(type(item))}
+        return {name: getattr(item, name) for name in _field_names(typing.cast(Any, type(item)))}
     raise WireError(f"a {type(item).__name__} cannot be sent")
 
 

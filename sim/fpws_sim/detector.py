@@ -1,5 +1,6 @@
 """A simulated detector: light in, raw counts out."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,9 @@ def read_out(
         0, camera.read_noise_e, mean.shape
     )
     hits = rng.integers(mean.size, size=rng.poisson(cosmic_rays))
-    electrons.flat[hits] += np.exp(rng.uniform(*np.log(COSMIC_RAY_E), len(hits)))
+    electrons.flat[hits] += np.exp(
+        rng.uniform(math.log(COSMIC_RAY_E[0]), math.log(COSMIC_RAY_E[1]), len(hits))
+    )
     counts = electrons / camera.gain_e_per_adu + camera.bias_adu
     if np.any(camera.bad_pixels):
         counts = np.where(camera.bad_pixels, rng.random(mean.shape) * camera.saturation_adu, counts)

@@ -1,6 +1,9 @@
 """The simulated light path, from the star to the camera's pixels."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft
 
 from fpws_rt.arrays import ComplexArray, FloatArray
@@ -11,7 +14,7 @@ from fpws_sim.mirror import SimulatedMirror
 from fpws_sim.truth import Truth
 
 Screens = list[tuple[float, FloatArray]]  # distance from the pupil plane, and optical path
-Elements = list[tuple[float, ComplexArray | FloatArray]]  # distance, and transmission
+Elements = list[tuple[float, NDArray[Any]]]  # distance, and transmission
 PEAK_SEARCH_LOD = 2  # how far from its place aberrations may put the star's brightest pixel
 
 
@@ -67,13 +70,16 @@ class _Beam:
         self._transfers: dict[float, ComplexArray] = {}
         self._per_m_per_lod = bench.reference_wavelength_m / self._wavelength_m / bench.diameter_m
         self.star: ComplexArray | None = None  # as it reaches the mirrors
-        self._source_optics, self._relay, lyot_optics = (
-            [(distance, self._phasor(path)) for distance, path in screens]
-            for screens in optics.screens.values()
-        )
+        placed: dict[Place, Elements] = {
+            place: [(distance, self._phasor(path)) for distance, path in screens]
+            for place, screens in optics.screens.items()
+        }
+        self._source_optics, self._relay = placed["before_mirrors"], placed["before_mask"]
         if optics.apodiser is not None:
             self._relay.append((0.0, optics.apodiser))
-        self._lyot: Elements = sorted([(0.0, optics.stop), *lyot_optics], key=lambda e: e[0])
+        self._lyot: Elements = sorted(
+            [(0.0, optics.stop), *placed["lyot_plane"]], key=lambda e: e[0]
+        )
         # With nothing out of the Lyot plane, only the samples within the stop are ever needed.
         self._crop = crop = slice(0, grid.size)
         if not any(distance for distance, _ in self._lyot):

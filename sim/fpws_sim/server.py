@@ -144,7 +144,9 @@ def _bind_one(socket: zmq.Socket[bytes], endpoint: str, patience_s: float) -> No
             return
         except zmq.ZMQError as error:
             if error.errno != errno.EADDRINUSE or time.monotonic() >= deadline:
-                raise FpwsError(f"cannot serve {endpoint}: {zmq.strerror(error.errno)}") from None
+                raise FpwsError(
+                    f"cannot serve {endpoint}: {zmq.strerror(error.errno or 0)}"
+                ) from None
             time.sleep(POLL_MS / 1000)
 
 

@@ -59,12 +59,15 @@ def _print_keys(result: "Alignment") -> None:
         f"# From {result.frames} frames and {result.exposure_s:.3g} s of exposure. The fit "
         f"misplaces {result.unexplained:.0%} of the spots' light."
     )
-    listed = {"band": result.bench.bands, "mirror": result.bench.mirrors}
+    names = {
+        "band": [band.name for band in result.bench.bands],
+        "mirror": [mirror.name for mirror in result.bench.mirrors],
+    }
     for (table, number), keys in result.keys.items():
         if number is None:
             print(f"\n[{table}]")
         else:
-            print(f"\n[[{table}]]\nname = {json.dumps(listed[table][number].name)}")
+            print(f"\n[[{table}]]\nname = {json.dumps(names[table][number], ensure_ascii=False)}")
         for key, value in keys.items():
             print(f"{key} = {value:.3g}" if table == "band" else f"{key} = {json.dumps(value)}")
     if not result.sign_measured:

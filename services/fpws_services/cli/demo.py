@@ -52,7 +52,8 @@ def demo(
         assert simulator.stdout
         if not simulator.stdout.readline():
             raise FpwsError("the simulator did not start")
-        display, viewers = stack.enter_context(ProgressDisplay()), []
+        display = stack.enter_context(ProgressDisplay())
+        viewers: list[object] = []
 
         def show(status: dict[str, Any]) -> None:
             display(status)

@@ -34,12 +34,9 @@ def status(
 
             watch_daemon(daemon)
         else:
-            from rich.console import Console
+            from fpws_services.watch import show_status
 
-            from fpws_services.following import follow
-            from fpws_services.watch import screen
-
-            Console(highlight=False).print(screen(next(follow(daemon))))
+            show_status(daemon.status())
 
 
 def pause(as_json: Json = False, control: Control = None, key: Key = None) -> None:

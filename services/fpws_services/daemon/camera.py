@@ -70,7 +70,8 @@ class CameraService(Service, Patience):
             self._shoot(message)
 
     def work(self) -> float:
-        self.board.camera_waits_until = 0
+        if self.board.camera_waits_until:  # and so the last wait is over
+            self.board.camera_waits_until = self.board.exposing_until = 0
         if not self.fault:
             try:
                 self._device.check()
@@ -141,23 +142,26 @@ class CameraService(Service, Patience):
         """An exposure that an earlier camera service began may still occupy the server."""
         return float(self.board.exposing_until + self._bench.camera.device.timeout_s)
 
+    def _charge(self, seconds: float) -> float:
+        """Whatever is asked for is charged, answered or not. Gives the time."""
+        now = time.monotonic()
+        self.board.spent_s += seconds
+        self.board.exposing_until = now + seconds
+        return now
+
     def _expose(self, band: int, seconds: float, stale: int, sequence: int = 0) -> Exposure:
-        """The frame after `stale` others. Whatever is asked for is charged, answered or not."""
-        board = self.board
-        for left in range(stale, -1, -1):
-            board.spent_s += seconds
-            if sequence and not left:
-                board.exposed = sequence
-            started, self._asked_unix_s = time.monotonic(), time.time()
-            board.exposing_until = started + seconds
-            try:
-                exposure = self._device.expose(self._bench.bands[band].name, seconds)
-            finally:
-                if not self.ending:
-                    board.exposing_until = 0
-            wall_s = time.monotonic() - started
-            board.spent_s += exposure.exposure_s - seconds
-            board.stale += left > 0
+        """The frame after `stale` others."""
+        board, name = self.board, self._bench.bands[band].name
+        for _ in range(stale):
+            self._charge(seconds)
+            self._device.discard(name, seconds)
+            board.stale += 1
+        started, self._asked_unix_s = self._charge(seconds), time.time()
+        board.exposed = max(board.exposed, sequence)
+        exposure = self._device.expose(name, seconds)
+        wall_s = time.monotonic() - started
+        board.spent_s += exposure.exposure_s - seconds
+        board.exposing_until = 0
         if wall_s < CLOCKED_SHARE * exposure.exposure_s and not self._bench.camera.free_running:
             board.clocked_s = -np.inf
         board.clocked_s += min(wall_s, exposure.exposure_s)

@@ -1,5 +1,6 @@
 """How messages travel: each process has one inbox, and sending never waits."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -44,7 +45,7 @@ class Post:
 
     def receive(self, wait_s: float) -> Iterator[Message | wire.WireError]:
         """What has arrived, or arrives within `wait_s`."""
-        if not self._poller.poll(wait_s * 1000):
+        if not self._poller.poll(math.ceil(wait_s * 1000)):
             return
         for _ in range(BATCH_MESSAGES):
             try:

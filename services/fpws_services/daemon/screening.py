@@ -54,7 +54,7 @@ class Screen:
             if np.isfinite(self._camera.arrange(exposure.raw).take(self._hole)).all():
                 raise SaturatedError("the hole is saturated")
             raise FrameError("the frame is not finite")
-        digest = 1 + zlib.crc32(np.ascontiguousarray(exposure.raw))
+        digest = 1 + zlib.crc32(np.ascontiguousarray(exposure.raw).data)
         if digest in self._board.digests[:]:
             raise FrameError("the frame repeats an earlier one")
         self._slot = (self._slot + 1) % REMEMBERED_FRAMES

@@ -125,10 +125,7 @@ class Service:
         from fpws_rt.bench.device import Device
 
         bench = self.folder.bench()
-        camera, *mirrors = (
-            Device(**plain | {key: plain[key] and Path(plain[key]) for key in KEY_PATHS})
-            for plain in self.launch.devices
-        )
+        camera, *mirrors = (Device(**_with_keys(plain, Path)) for plain in self.launch.devices)
         return replace(
             bench,
             camera=replace(bench.camera, device=camera),
@@ -155,7 +152,9 @@ class Service:
 
 def plain_devices(bench: "Bench") -> tuple[dict[str, Any], ...]:
     """A bench's devices, as `Launch` carries them."""
-    plains = (asdict(part.device) for part in (bench.camera, *bench.mirrors))
-    return tuple(
-        plain | {key: plain[key] and str(plain[key]) for key in KEY_PATHS} for plain in plains
-    )
+    devices = (bench.camera.device, *(mirror.device for mirror in bench.mirrors))
+    return tuple(_with_keys(asdict(device), str) for device in devices)
+
+
+def _with_keys(device: dict[str, Any], kind: type) -> dict[str, Any]:
+    return device | {key: device[key] and kind(device[key]) for key in KEY_PATHS}

@@ -24,7 +24,7 @@ from fpws_services.images import (
 
 # A picture is thinned to this many samples across: about as many as its panel can show.
 MAX_SAMPLES = 200
-# A frame is stale once this long has passed beyond twice its exposure.
+# Pictures are stale once no frame has come for this long beyond twice the last exposure.
 STALE_FRAME_S = 10.0
 SKY = ("x (λ/D)", "y (λ/D)")
 BEAM = ("x (mm)", "y (mm)")
@@ -36,6 +36,10 @@ def page_state(sighting: Sighting) -> dict[str, Any]:
     snapshot = sighting.snapshot
     findings = wire.from_plain(Findings, snapshot["findings"] or {})
     maps = list(_mirrors(snapshot, findings))
+    # Most frames carry a probe that lights the hole, so the large picture is of one that does not.
+    latest, unprobed = snapshot["frame"], snapshot.get("science_frame")
+    if unprobed:
+        maps.insert(0, _camera(snapshot, latest, "Latest frame"))
     if findings.sky is not None:
         maps.append(_planets(findings.sky))
     return {
@@ -44,7 +48,7 @@ def page_state(sighting: Sighting) -> dict[str, Any]:
         "status": snapshot["status"],
         "history": snapshot["history"],
         "events": snapshot["events"],
-        "camera": _camera(snapshot) if snapshot["frame"] else None,
+        "camera": _camera(snapshot, unprobed or latest, "Camera") if latest else None,
         "maps": maps + list(_surfaces(findings)),
     }
 
@@ -73,8 +77,8 @@ def _about(centre: float, values: FloatArray, at_least: float) -> tuple[float, f
     return centre - reach, centre + reach
 
 
-def _camera(snapshot: dict[str, Any]) -> Panel:
-    bench, frame = snapshot["bench"], snapshot["frame"]
+def _camera(snapshot: dict[str, Any], frame: dict[str, Any], title: str) -> Panel:
+    bench, status, latest = snapshot["bench"], snapshot["status"], snapshot["frame"]
     x, y, hole = bench["x_lod"], bench["y_lod"], bench["hole"]
     rows, columns = surroundings(hole, x, y)
     intensity = frame["intensity"][rows, columns]
@@ -82,16 +86,17 @@ def _camera(snapshot: dict[str, Any]) -> Panel:
     low, high = decades(np.asarray(snapshot["history"]["contrast"]), faint_percent=0)
     if len(snapshot["history"]["contrast"]) < 2:
         low, high = decades(intensity)
-    age_s = snapshot["status"]["unix_s"] - frame["unix_s"]
-    stale = age_s > STALE_FRAME_S + 2 * frame["exposure_s"]
-    facts = [bench["bands"][frame["band"]], frame["role"], f"{frame['exposure_s']:.3g} s"]
+    age_s = status["unix_s"] - frame["unix_s"]
+    stale = status["unix_s"] - latest["unix_s"] > STALE_FRAME_S + 2 * latest["exposure_s"]
+    probe = "probe" if frame["role"] == "probe" else "no probe"
+    facts = [bench["bands"][frame["band"]], probe, f"{frame['exposure_s']:.2g} s"]
     return _panel(
         x[columns],
         y[rows],
         np.log10(np.maximum(intensity, 10.0**low)),
         (low, high + 1),
-        title="Camera",
-        note=" · ".join(facts + [f"taken {age_s:.0f} s ago"] * stale),
+        title=title,
+        note=" · ".join(facts + [f"{age_s:.0f} s ago"] * (age_s > STALE_FRAME_S)),
         stale=stale,
         axes=SKY,
         unit="Normalised intensity",

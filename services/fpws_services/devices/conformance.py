@@ -86,8 +86,9 @@ def _camera_checks(bench: Bench) -> Iterator[Check]:
 
     def gives_frames(camera: CameraDevice, band: str) -> str:
         camera.hello()
-        for _ in range(bench.camera.stale_frames + 1):
-            first = camera.expose(band, seconds)
+        for _ in range(bench.camera.stale_frames):
+            camera.discard(band, seconds)
+        first = camera.expose(band, seconds)
         started = time.monotonic()
         second = camera.expose(band, seconds)
         wall_s = time.monotonic() - started

@@ -58,6 +58,11 @@ class CameraDevice:
         with self._named:
             self.driver.check()
 
+    def discard(self, band: str, exposure_s: float) -> None:
+        """Take a stale frame off a free-running camera."""
+        with self._named:
+            self.driver.expose(band, float(exposure_s))
+
     def expose(self, band: str, exposure_s: float) -> Exposure:
         _settle(self._settle_s, self._patience)
         with self._named:
@@ -129,7 +134,7 @@ class Devices:
         """A raw frame that began after the last change of command, band or exposure."""
         if self._fresh_for != (band, exposure_s):
             for _ in range(self._stale_frames):
-                self._camera.expose(band, exposure_s)
+                self._camera.discard(band, exposure_s)
             self._fresh_for = band, exposure_s
         return self._camera.expose(band, exposure_s).raw
 

@@ -16,6 +16,7 @@ from fpws_services.images import decades, edges, largest, outline, surroundings
 
 INTENSITY = "Normalised intensity"
 BLUE, ORANGE, GREY, OUTLINE = "#2563a8", "#c9661a", "#7b8490", "#5fd0e0"
+BLANK = "#eceef1"  # where there is no value
 PANEL_INCHES = (5.2, 4.0)
 DOTS_PER_INCH = 150
 STYLE: Any = {
@@ -68,9 +69,13 @@ def show(
         origin="lower",
         extent=(left, right, bottom, top),
         norm=scale,
-        cmap=matplotlib.colormaps[colours].with_extremes(bad="#eceef1"),
+        cmap=matplotlib.colormaps[colours].with_extremes(bad=BLANK),
         interpolation="nearest",
     )
+    half = max(right - left, top - bottom) / 2  # a square panel, whatever the image's shape
+    axes.set_xlim((left + right) / 2 - half, (left + right) / 2 + half)
+    axes.set_ylim((bottom + top) / 2 - half, (bottom + top) / 2 + half)
+    axes.set_facecolor(BLANK)
     axes.figure.colorbar(image, ax=axes, label=unit, shrink=0.9)
 
 

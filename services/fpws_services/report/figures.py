@@ -118,12 +118,12 @@ def gains(learnt: MirrorMap, stuck: list[tuple[int, int]]) -> Figure:
 
 def planet_image(sky: SkyMap) -> Figure:
     figure, (left, right) = panels()
-    sigmas = significance(sky)
+    image, sigmas = 1e9 * sky.image, significance(sky)
+    in_sigmas = even_scale(np.append(sigmas, DETECTION_SIGMAS))
     for axes, title, values, scale, unit in (
-        (left, "Planet image", sky.image, even_scale(sky.image), "Flux ratio in a cell"),
-        (right, "A point source's significance", sigmas, None, "Significance (σ)"),
+        (left, "Planet image", image, even_scale(image), "Flux ratio in a cell (10⁻⁹)"),
+        (right, "A point source's significance", sigmas, in_sigmas, "Significance (σ)"),
     ):
-        scale = scale or even_scale(np.append(values, DETECTION_SIGMAS))
         drawing.show_sky(axes, sky.x_lod, sky.y_lod, values, scale, unit)
         for planet in sky.planets:
             axes.plot(planet.x_lod, planet.y_lod, "o", markersize=24, mfc="none", color="black")

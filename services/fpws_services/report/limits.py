@@ -40,7 +40,7 @@ WORDS = {
     ),
     "incoherent": (
         "incoherent light",
-        "Most of the light in the hole does not interfere with the star, so no mirror can "
+        "This light does not interfere with the star, so no mirror can "
         "remove it. It is not counted in the contrast.",
         "See whether the planet image explains it. If not, look for stray light, ghosts, jitter "
         "or a second polarisation, and take a fresh dark.",

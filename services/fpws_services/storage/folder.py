@@ -30,8 +30,9 @@ from fpws_services.storage.schema import create_database
 if TYPE_CHECKING:
     from fpws_rt.bench import Bench
 
+# "ledger" is the daemon's counts of frames and exposure.
 # "start" is the estimator's state before its first block, where it began from an earlier run.
-Part = Literal["estimator", "controller", "start"]
+Part = Literal["estimator", "controller", "ledger", "start"]
 
 
 class RunFolder:

@@ -50,7 +50,7 @@ def connect(path: Path, *, writable: bool) -> sqlite3.Connection:
     if not path.is_file():
         raise StorageError(f"{path} is missing")
     options = "mode=rw" if writable else "mode=ro"
-    if not (writable or os.access(path.parent, os.W_OK) or log_path(path).exists()):
+    if not (writable or os.access(path.parent, os.W_OK) or _has_log(path)):
         options += "&immutable=1"  # an archived run: SQLite could not make its index beside it
     try:
         database = sqlite3.connect(
@@ -66,9 +66,12 @@ def connect(path: Path, *, writable: bool) -> sqlite3.Connection:
     return database
 
 
-def log_path(path: Path) -> Path:
-    """SQLite's write-ahead log, which holds the newest rows of a live or crashed run."""
-    return path.with_name(f"{path.name}-wal")
+def _has_log(path: Path) -> bool:
+    """Whether the newest rows are in SQLite's write-ahead log, as in a live or crashed run."""
+    try:
+        return path.with_name(f"{path.name}-wal").stat().st_size > 0
+    except FileNotFoundError:
+        return False
 
 
 def _check(database: sqlite3.Connection, path: Path) -> None:
@@ -84,8 +87,7 @@ def _check(database: sqlite3.Connection, path: Path) -> None:
             raise StorageError(f"{path} is not an fpws recording")
         check_version(pragma("user_version"), path)
         # SQLite notices missing pages by itself, but reads a page cut short as zeros.
-        logged = log_path(path).exists() and log_path(path).stat().st_size > 0
-        if size % pragma("page_size") and not logged:
+        if size % pragma("page_size") and not _has_log(path):
             raise damaged(path, "its last page is cut short")
         database.execute("SELECT frames FROM unrecorded").fetchall()
     except sqlite3.Error as error:

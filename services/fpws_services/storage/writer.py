@@ -77,8 +77,11 @@ class RecordingWriter:
 
     def close(self) -> None:
         self.write([])
+        # Move the log into the main file, but wait for no reader.
         with suppress(sqlite3.Error):
-            self._database.close()
+            self._database.execute("PRAGMA busy_timeout = 0")
+            self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        self._database.close()
 
     def _row(self, query: str) -> tuple[int, ...]:
         return tuple(self._database.execute(query).fetchall()[0])

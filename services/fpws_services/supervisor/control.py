@@ -40,7 +40,8 @@ class ControlServer:
         if key_folder and not endpoint:
             raise UsageError("--keys needs --control, such as --control tcp://*:5600")
         self._context = zmq.Context()
-        self._key_folder, self._socket_file = key_folder, None
+        self._key_folder = key_folder
+        self._socket_file: Path | None = None
         self._askers: dict[zmq.Socket[bytes], str] = {}  # who is at the other end; "" if keys tell
         self._gate: zmq.Socket[bytes] | None = None
         self.endpoint = runtime.endpoint(folder, runtime.CONTROL_NAME)
@@ -148,7 +149,7 @@ class ControlServer:
 
     def _key_holder(self, part: zmq.Frame, op: str, refused: Callable[[str], None]) -> str:
         assert self._key_folder
-        client = keys.find_client(self._key_folder, str(part.get("User-Id")).encode())  # type: ignore[arg-type]
+        client = keys.find_client(self._key_folder, str(part.get("User-Id")).encode())
         if client is None:
             raise FpwsError("this key has been revoked")
         if op in COMMANDS and client.role != "operator":

@@ -142,7 +142,7 @@ class Supervisor:
         return replace(self._launch, directive=self._directive, controller_state=state)
 
     def _tick(self) -> None:
-        self._poller.poll(TICK_S * 1000)
+        self._poller.poll(round(TICK_S * 1000))
         exited = [child for child in self._crew.children.values() if child.has_exited()]
         # A process's last words may still be on their way.
         for message in self._post.receive(TICK_S if exited else 0.0):
@@ -174,8 +174,9 @@ class Supervisor:
                 if message.belief.diverged:
                     self.tell("warning", "the frames contradict the filter", "estimator")
         elif isinstance(message, Steered):
-            self._monitor.steered(message)
-            self.budget_spent |= message.final
+            final = message.final and not self._stopping
+            self._monitor.steered(message, final or self._directive.mode == "run")
+            self.budget_spent |= final
         elif isinstance(message, Event):
             self.tell(message.level, message.text, printable(message.source))
         elif isinstance(message, Failed):

@@ -82,8 +82,11 @@ class Monitor:
         if len(self._history) >= HISTORY_POINTS and (self._points - 1) % (2 * self._stride) == 0:
             self._history, self._stride = self._history[::2], 2 * self._stride
 
-    def steered(self, news: Steered) -> None:
-        self.best, self.controller_state = news.best, news.state
+    def steered(self, news: Steered, mirrors_follow: bool) -> None:
+        """`best` stays as it is while the mirrors wait there, so that it describes them."""
+        self.controller_state = news.state
+        if mirrors_follow:
+            self.best = news.best
         self._phase = news.phase or self._phase
 
     def tick(self) -> None:

@@ -136,7 +136,7 @@ def _settle(options: RunOptions) -> tuple[Bench, str, float | None]:
 
 def _stored_bench(folder: RunFolder) -> Bench:
     bench = folder.bench()
-    for device in (part.device for part in (bench.camera, *bench.mirrors)):
+    for device in (bench.camera.device, *(mirror.device for mirror in bench.mirrors)):
         if device.driver != "zmq" or device.server_key:
             raise UsageError(
                 "neither code nor keys are taken from a run folder: name the bench file too, "

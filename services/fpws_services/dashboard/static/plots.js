@@ -15,7 +15,7 @@ const MARKERS = {
 };
 
 function axis(title, more) {
-  return { title: { text: title, standoff: 6 }, zeroline: false, automargin: true, ...more };
+  return { title: { text: title, standoff: 6 }, zeroline: false, ...more };
 }
 
 function colourBar(panel) {
@@ -52,12 +52,13 @@ export function drawMap(element, panel) {
     traces.push({ x, y, mode: "markers", marker: MARKERS[panel.symbol], hoverinfo: "skip" });
   }
   const [rows, columns] = panel.z.shape.split(",").map(Number);
-  const edges = (first, step, count) => [first - step / 2, first + step * (count - 0.5)];
   const { x0, dx, y0, dy } = panel.grid;
+  const half = Math.max(dx * columns, dy * rows) / 2; // a square panel, whatever the image's shape
+  const edges = (first, step, count) => [-half, half].map((end) => first + (step * (count - 1)) / 2 + end);
   const square = { showgrid: false, constrain: "domain", ticks: "outside", ticklen: 3 };
   Plotly.react(element, traces, {
     font: FONT,
-    margin: { l: 8, r: 8, t: 8, b: 8 },
+    margin: { l: 42, r: 66, t: 10, b: 40 },
     plot_bgcolor: "#eceef1",
     showlegend: false,
     uirevision: "keep the zoom",
@@ -81,7 +82,7 @@ export function drawHistory(element, history) {
     { x, y: measured, name: "Dimmest frame of each block", mode: "markers", marker: { color: GREY, size: 4 }, hovertemplate },
   ], {
     font: FONT,
-    margin: { l: 8, r: 8, t: 8, b: 8 },
+    margin: { l: 62, r: 8, t: 28, b: 40 },
     legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom" },
     uirevision: "keep the zoom",
     xaxis: axis("Exposure (s)", { ...grid, rangemode: "nonnegative" }),

@@ -1,0 +1,88 @@
+"""Does a run from `align`'s output dig as deep as one from the true values?
+
+    python -m benchmarks.alignment [--example tiny] [--budget 100] [--seeds 3]
+
+In each of the eight orientations, the bench file is also wrong by half a pixel in the star, 5% in
+the scale, a factor of two in the flux, and in the mirror's gain, shift and rotation.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from fpws_rt.alignment import align
+from fpws_rt.bench import Bench, load_bench
+from fpws_rt.bench.editing import edited_bench
+from fpws_rt.bench.orientation import ORIENTATIONS
+from fpws_rt.loop import close_loop
+from fpws_sim import SimulatedBench, Truth
+from fpws_sim.examples import write_example
+
+TRUTH = Truth(gain_error_rms=0.05)
+GAINS = (1.3, -0.7, 0.8)
+TARGET_RATIO = 1.5
+
+
+def really(written: Bench, case: int) -> Bench:
+    """The bench that is on the table."""
+    flip, turns = ORIENTATIONS[case]
+    camera, pitch_m = written.camera, written.mirrors[0].pitch_m
+    seen = {
+        "star_px": [camera.star_px[0] + 0.5, camera.star_px[1] - 0.5],
+        "px_per_lod": camera.px_per_lod * (1.05 if case % 2 else 0.95),
+    }
+    mounting = {"flip": flip, "quarter_turns": turns, "gain": GAINS[case % len(GAINS)]}
+    mounting |= {"rotation_deg": 1.0, "shift_m": [0.3 * pitch_m, -0.5 * pitch_m]}
+    flux = {"peak_e_per_s": 2 * written.bands[0].peak_e_per_s}
+    return edited_bench(
+        written, {("camera", None): seen, ("mirror", 0): mounting, ("band", 0): flux}
+    )
+
+
+def dig(described: Bench, true: Bench, seed: int, budget_s: float) -> float:
+    sim = SimulatedBench(true, TRUTH, seed)
+    close_loop(described, sim.apply, sim.expose, budget_s)
+    return sim.contrast()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--example", default="tiny")
+    parser.add_argument("--budget", type=float, default=100.0, help="seconds of exposure a dig")
+    parser.add_argument("--seeds", type=int, default=3, help="for each orientation")
+    arguments = parser.parse_args()
+    ratios, right, measured = [], 0, 0
+    print("flip turns seed  mounting  star_px  scale  gain   flux    from truth  aligned   ratio")
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+        written = load_bench(write_example(arguments.example, Path(folder)))
+        for seed in range(arguments.seeds * len(ORIENTATIONS)):
+            case = seed % len(ORIENTATIONS)
+            true = really(written, case)
+            sim = SimulatedBench(true, TRUTH, seed)
+            result = align(written, sim.apply, sim.expose)
+            found = result.bench
+            agrees = np.allclose(found.mirrors[0].axes, true.mirrors[0].axes, atol=0.02)
+            right, measured = right + agrees, measured + result.sign_measured
+            depths = [dig(bench, true, seed, arguments.budget) for bench in (true, found)]
+            ratios.append(depths[1] / depths[0])
+            print(
+                "{:4} {:5}".format(*ORIENTATIONS[case]),
+                f"{seed:4}  {'right' if agrees else 'twin':5}{' ' if result.sign_measured else '?'}",
+                f"{np.hypot(*np.subtract(found.camera.star_px, true.camera.star_px)):9.2f}",
+                f"{found.camera.px_per_lod / true.camera.px_per_lod - 1:+7.2%}",
+                f"{abs(found.mirrors[0].gain / true.mirrors[0].gain) - 1:+6.1%}",
+                f"{found.bands[0].peak_e_per_s / true.bands[0].peak_e_per_s - 1:+6.1%}",
+                f"{depths[0]:11.2e} {depths[1]:9.2e} {ratios[-1]:6.2f}",
+                flush=True,
+            )
+    print(f"mounting right in {right} of {len(ratios)}; sign measured in {measured} (? where not)")
+    print(f"ratio: median {np.median(ratios):.2f}, from {min(ratios):.2f} to {max(ratios):.2f}")
+    if np.median(ratios) > TARGET_RATIO:
+        raise SystemExit(f"the median is past {TARGET_RATIO}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,207 @@
+"""Services, devices and disks that fail in the middle of a run."""
+
+import resource
+import signal
+import time
+from contextlib import closing
+
+import numpy as np
+import pytest
+import zmq
+from hypothesis import given
+from hypothesis import strategies as st
+
+from daemon_rig import Rig, wait_until
+from fpws_rt.bench import load_bench
+from fpws_rt.bench.editing import edited_text
+from fpws_rt.loop import close_loop
+from fpws_services import wire
+from fpws_services.daemon.messages import SERVICES
+from fpws_services.storage import RunFolder, open_recording
+from fpws_sim import SimulatedBench
+from wire_strategies import envelopes
+
+QUICK = {"camera": {"timeout_s": 3.0}, "mirror": {"timeout_s": 3.0}}
+
+
+def test_a_run_outlives_each_service_killed_and_frozen_and_a_device_restart(tmp_path):
+    budget_s = 200.0
+    with Rig(tmp_path, seed=2) as rig:
+        slow = True
+
+        def take_time(exposure):
+            rig.server.log.append(exposure)
+            # So that the run lasts until every fault has struck.
+            time.sleep(0.25 if slow and len(rig.server.log) > 30 else 0)
+
+        rig.server.devices.on_exposure = take_time
+        run = rig.run("--exposure-budget", budget_s)
+        run.digs_on(30)
+        for number in (signal.SIGKILL, signal.SIGSTOP):
+            for service in SERVICES:
+                before = run.status()["services"]
+                restarts = run.signal(service, number)
+                if service == "recorder":  # which the loop does not wait for
+                    run.digs_on(2)
+                    run.daemon.pause()
+                after = run.recovers(service, restarts)["services"]
+                assert {n for n in SERVICES if after[n]["pid"] != before[n]["pid"]} == {service}
+                run.daemon.resume()
+                run.digs_on(3)
+        rig.server.stop()
+        assert "lost" in run.until(lambda status: status["state"] == "held")["held"]
+        rig.server.start()
+        run.digs_on(3)
+        slow = False
+        summary = run.finish()
+
+        truth = rig.sim.report()
+        assert truth["exposure_s"] <= summary["exposure_s"] * (1 + 1e-9) <= budget_s * (1 + 1e-8)
+        assert truth["refused_commands"] == 0
+        assert all(summary["restarts"][service] == 2 for service in SERVICES)
+        assert rig.audit(run.run_dir) > 100
+        calm = SimulatedBench(rig.sim.bench, None, 2)
+        close_loop(calm.bench, calm.apply, calm.expose, budget_s)
+        assert truth["contrast"] < 2 * calm.contrast()
+
+
+def test_bad_frames_are_never_used_and_hold_the_loop_if_they_persist(tmp_path):
+    camera = QUICK["camera"] | {"exposure_range_s": [0.001, 0.5]}
+    with Rig(tmp_path, camera=camera, mirror=QUICK["mirror"]) as rig:
+        rig.server.keep_log()
+        run = rig.run("--estimator", "pairwise")
+        run.until(lambda status: status["blocks"] >= 6)
+
+        for kind in ("repeated", "misshapen", "nan", "saturated", "star_lost"):
+            rejected = run.status()["rejected_frames"]
+            rig.server.inject(kind, 1)
+            run.until(lambda status, before=rejected: status["rejected_frames"] > before)
+            run.digs_on(2)
+        assert "held" not in run.output
+
+        for kind, reason in (
+            ("frozen", "repeats"),
+            ("misshapen", "shape"),
+            ("nan", "not finite"),
+            ("saturated", "saturated"),
+            ("star_lost", "star is lost"),
+            ("late", "no answer"),
+            ("missing", "no answer"),
+            ("refused", "amplifier"),
+            ("unacknowledged", "no answer"),
+        ):
+            rig.server.inject(kind, 1 if kind == "late" else np.inf, delay_s=4.5)
+            run.until(lambda status, reason=reason: reason in status["held"])
+            if "mirror" not in run.status()["held"] and kind != "late":
+                run.until(lambda status: status["mirror"] == "best")
+                assert rig.sim.contrast() < rig.sim.raw_contrast / 100
+            rig.server.clear()
+            run.digs_on(6)
+
+        # With its devices silent, a daemon still ends, and says what it could not do.
+        rig.server.inject("missing", np.inf)
+        rig.server.inject("ignored", np.inf)
+        run.process.terminate()
+        summary = run.finish(code=4)
+        assert "may not be in their safe state" in run.output
+        assert rig.audit(run.run_dir) == summary["frames"] - summary["rejected_frames"]
+        assert rig.sim.report()["exposure_s"] <= summary["exposure_s"]
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
+def test_a_full_disk_bad_messages_and_a_deaf_client_do_not_stop_the_loop(tmp_path):
+    with Rig(tmp_path) as rig, zmq.Context() as context:
+        run = rig.run("--estimator", "pairwise")
+        status = run.until(lambda status: status["recorded_frames"] > 20)
+
+        # No file can grow, for any process of the daemon.
+        for service in status["services"].values():
+            resource.prlimit(service["pid"], resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
+        full = run.until(lambda s: s["unrecorded_frames"] > 0 and s["recording_problem"])
+        assert run.digs_on(50)["recorded_frames"] == full["recorded_frames"]
+        for service in status["services"].values():
+            resource.prlimit(service["pid"], resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+        run.until(lambda status: status["recorded_frames"] > full["recorded_frames"])
+
+        context.setsockopt(zmq.LINGER, 1000)
+        with closing(context.socket(zmq.DEALER)) as deaf:
+            deaf.set(zmq.RCVHWM, 1)
+            deaf.connect(run.control)
+            for number in range(300):
+                deaf.send_multipart([b"", wire.pack({"id": number, "op": "snapshot"})])
+            run.digs_on(50)
+
+        inboxes = [context.socket(zmq.PUSH) for _ in (*SERVICES, "supervisor")]
+        for name, inbox in zip((*SERVICES, "supervisor"), inboxes, strict=True):
+            inbox.connect(run.local.replace("/control", f"/{name}"))
+
+        @given(st.lists(st.binary(max_size=40) | envelopes.map(wire.pack), min_size=1, max_size=2))
+        def send(parts):
+            for inbox in inboxes:
+                inbox.send_multipart(parts)
+
+        send()
+        for inbox in inboxes:
+            inbox.close()
+        wait_until(lambda: run.output.count("refused a message") >= len(inboxes))
+        assert not any(service["restarts"] for service in run.digs_on(50)["services"].values())
+
+        run.daemon.stop()
+        summary = run.finish()
+        with open_recording(run.run_dir) as recording:
+            assert sum(1 for _ in recording.frames()) == summary["recorded_frames"]
+            assert recording.unrecorded_frames == summary["unrecorded_frames"] > 0
+        assert summary["recorded_frames"] + summary["unrecorded_frames"] == summary["frames"]
+
+
+DRIVER = """
+import os, time
+from fpws_rt.bench.device import Device
+from fpws_services.devices.hardware import CameraDevice
+
+class Camera:
+    def __init__(self, endpoint, switches):
+        if os.path.exists(switches + "/crash"):
+            os._exit(3)
+        self.switches, self.device = switches, CameraDevice(Device(endpoint=endpoint))
+        self.device.hello()
+
+    def expose(self, band, exposure_s):
+        if os.path.exists(self.switches + "/hang"):
+            os.remove(self.switches + "/hang")
+            time.sleep(3600)
+        return self.device.expose(band, exposure_s).raw
+"""
+
+
+def test_a_hung_driver_is_restarted_and_one_that_keeps_failing_holds_the_loop(tmp_path):
+    with Rig(tmp_path, camera={"exposure_range_s": [0.001, 0.5], "timeout_s": 2.0}) as rig:
+        (tmp_path / "vendor.py").write_text(DRIVER)
+        options = {"endpoint": rig.server.endpoint, "switches": str(tmp_path)}
+        camera = {"driver": "vendor.py:Camera", "endpoint": None, "options": options}
+        text = edited_text(load_bench(rig.bench_file), {("camera", None): camera}, tmp_path)
+        rig.bench_file.write_text(text)
+        run = rig.run("--estimator", "pairwise")
+        run.until(lambda status: status["blocks"] >= 6)
+
+        (tmp_path / "hang").touch()
+        run.recovers("camera", 0)
+        run.digs_on()
+        wait_until(lambda: "the camera service ended: it hung" in run.output)
+
+        (tmp_path / "crash").touch()
+        run.signal("camera", signal.SIGKILL)
+        held = run.until(lambda status: "keeps failing" in status["held"])
+        assert held["state"] == "held" and "exited with code 3" in held["held"]
+        assert (held["services"]["camera"]["state"], held["mirror"]) == ("failed", "best")
+
+        (tmp_path / "crash").unlink()
+        run.daemon.resume()
+        run.digs_on()
+        run.daemon.stop()
+        run.finish()
+        assert np.array_equal(rig.levels(), RunFolder.open(run.run_dir).load_outcome().command)
+
+        # Code that a run folder names is never loaded from there.
+        refused = rig.command("run", "--resume", run.run_dir)
+        assert refused.returncode == 2 and "neither code nor keys" in refused.stderr
