@@ -3,16 +3,23 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from fpws_rt.arrays import Arrays, FloatArray
 
 # Errors drawn from the posterior and carried along with it. Each gives the controller a whole
 # Jacobian's worth of samples, so a few are enough.
 DRAWS = 3
+# Single precision is twice as fast. It serves while no measurement's predicted variance can be
+# more than this many times its noise's, so that rounding stays a few percent of the noise.
+SINGLE_RANGE = 3e5
+# Each update in single precision adds this share to every variance: more than its rounding can
+# take from any direction, so the covariance stays positive.
+ROUNDING_GUARD = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +44,11 @@ class DenseFilter:
 
     @property
     def variances(self) -> FloatArray:
-        return np.array(self._lower.diagonal())
+        return np.array(self._lower.diagonal(), float)
 
     def covariance(self, at: slice) -> FloatArray:
         """A diagonal block of P."""
-        lower = np.tril(self._lower[at, at])
+        lower = np.tril(self._lower[at, at]).astype(float)
         return np.asarray(lower + np.tril(lower, -1).T)
 
     def widen(self, indices: np.ndarray, variances: FloatArray) -> None:
@@ -49,9 +56,15 @@ class DenseFilter:
         self._lower[indices, indices] += variances
         self.draws[indices] += np.sqrt(variances)[:, None] * self._normal(len(indices))
 
+    def choose_precision(self, white_rows: FloatArray) -> None:
+        """Keep P in the least precision that these rows need, if their noise has variance 1."""
+        reach = np.einsum("ij,ij,j->i", white_rows, white_rows, self._lower.diagonal()).max()
+        self._lower = self._lower.astype("f4" if reach < SINGLE_RANGE else "f8", copy=False)
+
     def project(self, rows: FloatArray) -> Projection:
-        cross = blas.dsymm(1.0, self._lower, rows.T, lower=True)
-        return Projection(rows, cross, rows @ cross)
+        rows = rows.astype(self._lower.dtype, copy=False)
+        cross = self._blas("symm")(1.0, self._lower, rows.T, lower=True)
+        return Projection(rows, cross, (rows @ cross).astype(float, copy=False))
 
     def replace(self, at: slice, rows: FloatArray) -> None:
         """Replace the errors of the states `at` by `rows` times those of all. The mean stays."""
@@ -79,17 +92,20 @@ class DenseFilter:
         """
         root = linalg.cholesky(seen.covariance + noise, lower=True, check_finite=False)
         jitter = linalg.cholesky(noise, lower=True, check_finite=False) @ self._normal(len(noise))
-        gain = blas.dtrsm(1.0, root, seen.cross, side=1, lower=True, trans_a=1, overwrite_b=True)
+        solve = self._blas("trsm")
+        gain = solve(1.0, root, seen.cross, side=1, lower=True, trans_a=1, overwrite_b=True)
         misfits = np.column_stack([innovations, seen.rows @ self.draws + jitter])
         white = linalg.solve_triangular(root, misfits, lower=True, check_finite=False)
-        moves = gain @ white
+        moves = gain @ white.astype(gain.dtype)
         self.mean = self.mean + moves[:, 0]
         self.draws -= moves[:, 1:]
-        self._lower = blas.dsyrk(-1.0, gain, 1.0, self._lower, lower=True, overwrite_c=True)
+        if gain.dtype == np.float32:
+            np.fill_diagonal(self._lower, self.variances * (1 + ROUNDING_GUARD))
+        self._lower = self._blas("syrk")(-1.0, gain, 1.0, self._lower, lower=True, overwrite_c=True)
         return float(white[:, 0] @ white[:, 0])
 
     def state(self) -> Arrays:
-        packed, _ = linalg.lapack.dtrttp(self._lower, uplo="L")
+        packed, _ = lapack.get_lapack_funcs("trttp", [self._lower])(self._lower, uplo="L")
         return {
             "mean": self.mean.copy(),
             "packed_covariance": packed,
@@ -99,8 +115,14 @@ class DenseFilter:
 
     def restore(self, state: Arrays) -> None:
         self.mean, self.draws = np.array(state["mean"]), np.array(state["draws"])
-        self._lower, _ = linalg.lapack.dtpttr(len(self.mean), state["packed_covariance"], uplo="L")
+        packed = state["packed_covariance"]
+        self._lower, _ = lapack.get_lapack_funcs("tpttr", [packed])(
+            len(self.mean), packed, uplo="L"
+        )
         self._random_state = int(state["random_state"])
+
+    def _blas(self, name: str) -> Any:
+        return blas.get_blas_funcs(name, [self._lower])
 
     def _normal(self, rows: int) -> FloatArray:
         """Noise that depends only on how much was drawn before, so that a replay repeats it."""

@@ -91,7 +91,10 @@ class ProbeUpdate:
             rows = compress(model.basis, fields, frames.intensities - light, variance)
             if not len(rows.frames):
                 return Digest()
-            seen = dense.project(self._matrix(rows, slopes))
+            matrix = self._matrix(rows, slopes)
+            if self._learning:
+                dense.choose_precision(matrix)
+            seen = dense.project(matrix)
             innovations = rows.residuals + seen.rows @ (point - dense.mean)
             shapes = rows.correlated(kernel, model.speckle), rows.by_flux(amplitudes)
             if disturb and not turn:
@@ -99,7 +102,8 @@ class ProbeUpdate:
             if not self._learning or turn == MAX_LINEARISATIONS - 1:
                 break
             factor = linalg.cho_factor(seen.covariance + self.noise.covariance(*shapes))
-            shift = dense.mean + seen.cross @ linalg.cho_solve(factor, innovations) - point
+            weights = linalg.cho_solve(factor, innovations).astype(seen.cross.dtype)
+            shift = dense.mean + seen.cross @ weights - point
             if len(frames) < 4:  # one pair leaves half of the field to the other pairs
                 shift[self.at] = 0
             moved = model.mean_light(slopes @ shift[shared].astype(np.float32) + shift[self.at])
@@ -119,7 +123,7 @@ class ProbeUpdate:
         return Digest(squares, len(innovations))
 
     def _matrix(self, rows: Rows, slopes: FloatArray) -> FloatArray:
-        matrix = np.zeros((len(rows.frames), len(self.dense.mean)))
+        matrix = np.zeros((len(rows.frames), len(self.dense.mean)), np.float32)
         matrix[:, self.at] = rows.by_mode
         for frame, slope in enumerate(slopes):
             own = rows.frames == frame
