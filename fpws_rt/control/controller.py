@@ -67,7 +67,7 @@ class Controller:
         if self._step is None or belief.blocks != self._seen_blocks:
             self._step, note = self._decide(belief, left_s)
         self._plans += 1
-        probes = Probes(self.stepper, self._step.command, self._plans, PAIRS)
+        probes = Probes(self.stepper, self._step.command, self._plans)
         brightest = max(probes.light(probes.tallest_m), 1e-300) * self._flux
         first_s = 2 * PAIRS * len(self.bench.bands) * FIRST_ELECTRONS / brightest
         timing = schedule.timing(belief, first_s, left_s)

@@ -8,6 +8,8 @@ from fpws_rt.optics.mirror import mirror_phase
 
 # Opposite pairs in each band of a block: twice the least that gives a complex field.
 PAIRS = 4
+# A camera whose longest exposure is too short for the block gets up to this many.
+MOST_PAIRS = 16
 # No actuator's probe adds more phase than this, in radians: light goes to the hole less and less
 # efficiently beyond it, and the first linearisation suffers.
 MAX_PHASE = 0.3
@@ -25,10 +27,11 @@ class Probes:
     They light the whole hole, and they exercise the weak modes that deep digging will need.
     """
 
-    def __init__(self, stepper: Stepper, centre: FloatArray, serial: int, pairs: int):
+    def __init__(self, stepper: Stepper, centre: FloatArray, serial: int):
         self.stepper, self.centre = stepper, centre
         freedom, bench = stepper.freedom, stepper.bench
-        self.signs = np.random.default_rng(serial).choice([-1.0, 1.0], (pairs, len(stepper.reach)))
+        shape = MOST_PAIRS, len(stepper.reach)
+        self.signs = np.random.default_rng(serial).choice([-1.0, 1.0], shape)
         self.room_m = freedom.room_m(centre)
         shortest_m = min(band.wavelength_m for band in bench.bands)
         gain = max(abs(mirror.gain) for mirror in bench.mirrors)

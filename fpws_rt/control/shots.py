@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fpws_rt.control.probes import FULLEST_WELL, PAIRS, Probes
+from fpws_rt.control.probes import FULLEST_WELL, MOST_PAIRS, PAIRS, Probes
 from fpws_rt.control.schedule import Timing
 from fpws_rt.control.step import Step
 from fpws_rt.records import Belief, Shot
@@ -37,7 +37,9 @@ def block_shots(
     frame_s = camera.allowed_exposure(
         min(timing.probing_s / len(fluxes) / (2 * PAIRS), filling_s / 4)
     )
-    pairs = int(min(PAIRS, remaining_s / (2 * len(fluxes) * frame_s)))
+    longest_pair_s = 2 * len(fluxes) * camera.allowed_exposure(np.inf)
+    wanted_pairs = np.clip(timing.probing_s / longest_pair_s, PAIRS, MOST_PAIRS)
+    pairs = int(min(wanted_pairs, remaining_s / (2 * len(fluxes) * frame_s)))
     if pairs < FEWEST_PAIRS:
         return ()
     light = probes.stepper.light(step.field)
@@ -56,10 +58,9 @@ def block_shots(
     ]
     probing = [Shot(command, band, frame_s) for command in commands for band in range(len(fluxes))]
     spare_s = (remaining_s - len(probing) * frame_s) / len(fluxes)
-    return (
-        *science_shots(probes, min(timing.science_s / len(fluxes), spare_s), spare_s, filling_s),
-        *probing,
-    )
+    # Probes that had to be cut short keep their share of the time.
+    science_s = timing.science_s * min(len(probing) * frame_s / timing.probing_s, 1) / len(fluxes)
+    return (*science_shots(probes, min(science_s, spare_s), spare_s, filling_s), *probing)
 
 
 def science_shots(probes: Probes, wanted_s: float, spare_s: float, longest_s: float) -> list[Shot]:
