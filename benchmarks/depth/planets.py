@@ -1,18 +1,15 @@
-"""`python -m benchmarks.planets`: do planets' flux errors scatter as their sigmas say?
+"""`python -m benchmarks.depth.planets`: do planets' flux errors scatter as their sigmas say?
 
 Each run is a whole dig on the simulator's tiny bench, with other aberrations and another planet.
 """
 
 import argparse
-import tempfile
-from pathlib import Path
 
 import numpy as np
 from scipy import stats
 
-from fpws_rt import close_loop, load_bench
-from fpws_sim import Planet, SimulatedBench, Truth
-from fpws_sim.examples import write_example
+from benchmarks.depth.benches import dig, example
+from fpws_sim import Planet, Truth
 
 CONFIDENCE = 0.99
 
@@ -24,16 +21,13 @@ def main() -> int:
     parser.add_argument("--flux-ratio", type=float, default=2e-8)
     parser.add_argument("--exposure-budget", type=float, default=1000.0)
     args = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        bench = load_bench(write_example("tiny", Path(folder)))
 
     print("| Seed | Found | Flux error | Its sigma | Place error (λ/D) |\n|---|---|---|---|---|")
     errors = []
     for seed in range(args.runs):
         x, y = np.random.default_rng(seed).uniform([3.3, -1.5], [3.9, 1.5])
         truth = Truth(planets=(Planet(x_lod=x, y_lod=y, flux_ratio=args.flux_ratio),))
-        sim = SimulatedBench(bench, truth, seed)
-        result = close_loop(bench, sim.apply, sim.expose, args.exposure_budget, args.estimator)
+        _, result = dig(example("tiny"), truth, args.exposure_budget, seed, args.estimator)
         planets = result.findings.sky.planets if result.findings.sky else ()
         if len(planets) != 1:
             print(f"| {seed} | {len(planets)} | | | |", flush=True)
