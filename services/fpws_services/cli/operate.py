@@ -36,7 +36,7 @@ def status(
         else:
             from fpws_services.watch import show_status
 
-            show_status(daemon.status())
+            show_status(daemon)
 
 
 def pause(as_json: Json = False, control: Control = None, key: Key = None) -> None:

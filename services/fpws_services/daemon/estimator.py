@@ -33,9 +33,9 @@ class EstimatorService(Service):
         self._waiting: list[Captured] = []
         self._heard = self._received = self._flushed = 0  # sequences
         self._update_s = 0.0
-        self._recover()
+        unsaved = self._recover()
         self._belief = self._estimator.belief()
-        self._checkpoints = Chore(CHECKPOINT_S, CHECKPOINT_S)
+        self._checkpoints = Chore(CHECKPOINT_S, 0.0 if unsaved else CHECKPOINT_S)
         self._findings, self._found_at = Chore(FINDINGS_S, 0.0), 0
         if self._belief.blocks:
             self._show_findings()
@@ -77,7 +77,8 @@ class EstimatorService(Service):
         for complaint in self._scribe.complaints():
             self.tell("warning", complaint)
 
-    def _recover(self) -> None:
+    def _recover(self) -> int:
+        """Gives the number of blocks digested that no checkpoint holds."""
         earlier = Path(os.fsdecode(self.launch.start_from)) if self.launch.start_from else None
         saved = blocks = recovery.restore(self._estimator, self.folder, self._bench, earlier)
         with Recording(self.folder) as recording:
@@ -98,6 +99,7 @@ class EstimatorService(Service):
                 f"came back with {saved} blocks from a checkpoint, and {blocks - saved} blocks "
                 f"and {len(self._waiting)} more frames from the recording",
             )
+        return blocks - saved
 
     def _receive(self, shot: Captured) -> None:
         bench, frame = self._bench, shot.frame

@@ -20,6 +20,7 @@ MAX_PART_BYTES = 4 * 2**30
 
 LOOP = ("mirror", "camera", "estimator", "controller")
 SERVICES = (*LOOP, "recorder")
+Mode = Literal["run", "hold", "pause"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,7 @@ class Directive:
     """Supervisor to the loop. While it is held, a faulty camera takes trial frames."""
 
     epoch: int
-    mode: Literal["run", "hold", "pause"]
+    mode: Mode
     command: FloatArray | None = None  # where the mirrors wait; None leaves them untouched
     retries: int = 0  # how often the operator has asked to resume
 

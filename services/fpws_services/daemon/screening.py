@@ -2,13 +2,15 @@
 
 import math
 import zlib
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fpws_rt.arrays import FloatArray
 from fpws_rt.bench.camera import FrameError
 from fpws_rt.bench.model import Bench
-from fpws_services.daemon.board import REMEMBERED_FRAMES, Board
+from fpws_services.daemon.board import Board
 from fpws_services.devices.hardware import Exposure
 
 # With less of the hole than this to look at, a frame is taken to be broken.
@@ -45,7 +47,6 @@ class Screen:
         watched = np.flatnonzero(around if around.sum() >= LEAST_WATCH_PIXELS else near)
         self._watched = watched[:: math.ceil(watched.size / WATCH_PIXELS)]
         self._rank = int(WATCH_QUANTILE * self._watched.size)
-        self._slot = 0
 
     def electrons(self, exposure: Exposure, band: int) -> FloatArray:
         """The calibrated frame. Raises `FrameError`, saying why, if it must not be used."""
@@ -54,13 +55,18 @@ class Screen:
             if np.isfinite(self._camera.arrange(exposure.raw).take(self._hole)).all():
                 raise SaturatedError("the hole is saturated")
             raise FrameError("the frame is not finite")
-        digest = 1 + zlib.crc32(np.ascontiguousarray(exposure.raw).data)
-        if digest in self._board.digests[:]:
+        if not self.remember(exposure.raw):
             raise FrameError("the frame repeats an earlier one")
-        self._slot = (self._slot + 1) % REMEMBERED_FRAMES
-        self._board.digests[self._slot] = digest
         self._watch_star(electrons, band, exposure.exposure_s)
         return electrons
+
+    def remember(self, raw: NDArray[Any]) -> bool:
+        """Whether a frame is new. Those that go unused count too: a camera may freeze on one."""
+        digest = 1 + zlib.crc32(np.ascontiguousarray(raw).data)
+        if digest in self._board.digests[:]:
+            return False
+        self._board.digests[:] = [digest, *self._board.digests[:-1]]
+        return True
 
     def star_exposure_s(self, band: int) -> float:
         """An exposure that is sure to tell whether the star is there."""

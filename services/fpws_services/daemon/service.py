@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from fpws_services.daemon.board import map_board
 from fpws_services.daemon.messages import Directive, Heartbeat, Launch, Message
 from fpws_services.daemon.post import Post
-from fpws_services.daemon.timing import Latencies
+from fpws_services.daemon.timing import Latencies, Throttle
 from fpws_services.storage import Event, RunFolder
 from fpws_services.wire import WireError
 
@@ -19,8 +19,6 @@ if TYPE_CHECKING:
 HEARTBEAT_S = 0.25
 # The longest that a service sleeps before it looks at its devices and its signals.
 TICK_S = 0.1
-# A flood of bad messages is reported once in this time.
-COMPLAINT_S = 1.0
 KEY_PATHS = ("server_key", "client_key")
 
 
@@ -40,7 +38,7 @@ class Service:
         self.fault = ""
         self.ending = self.orphaned = False
         self._worked = time.monotonic()
-        self._beaten = self._complained = 0.0
+        self._beaten, self._complaints = 0.0, Throttle()
 
     def start(self) -> None:
         """Slow preparations. The first heartbeat follows."""
@@ -145,8 +143,7 @@ class Service:
                 self.handle(message)
             self.worked()
         except WireError as error:
-            if time.monotonic() - self._complained > COMPLAINT_S:
-                self._complained = time.monotonic()
+            if self._complaints.passes():
                 self.tell("warning", f"refused a message: {error}")
 
 

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 LATENCY_SAMPLES = 1000
 # A chore may take this share of a process's time.
 CHORE_SHARE = 0.05
+COMPLAINT_S = 1.0
 
 
 class Latencies:
@@ -42,6 +43,19 @@ class Backoff:
     @property
     def due(self) -> bool:
         return time.monotonic() >= self._due
+
+
+class Throttle:
+    """Lets a flood of complaints through as one in each COMPLAINT_S."""
+
+    def __init__(self) -> None:
+        self._due = 0.0
+
+    def passes(self) -> bool:
+        if time.monotonic() < self._due:
+            return False
+        self._due = time.monotonic() + COMPLAINT_S
+        return True
 
 
 class Chore:

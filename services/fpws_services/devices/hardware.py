@@ -58,16 +58,17 @@ class CameraDevice:
         with self._named:
             self.driver.check()
 
-    def discard(self, band: str, exposure_s: float) -> None:
-        """Take a stale frame off a free-running camera."""
+    def discard(self, band: str, exposure_s: float) -> NDArray[Any] | None:
+        """Take a stale frame off a free-running camera. Its exposure may be an earlier one's."""
         with self._named:
-            self.driver.expose(band, float(exposure_s))
+            raw = self.driver.expose(band, float(exposure_s))[0]
+        return raw if _is_frame(raw) else None
 
     def expose(self, band: str, exposure_s: float) -> Exposure:
         _settle(self._settle_s, self._patience)
         with self._named:
             raw, used_s = self.driver.expose(band, float(exposure_s))
-            if not isinstance(raw, np.ndarray) or raw.dtype.kind not in "iuf":
+            if not _is_frame(raw):
                 raise RefusedError("its frame is not an array of integers or floats")
             is_number = isinstance(used_s, int | float | np.integer | np.floating)
             if not is_number or not 0 < used_s <= MOST_EXPOSURE_RATIO * exposure_s:
@@ -110,6 +111,10 @@ class MirrorDevices:
     def close(self) -> None:
         for driver, _ in self._shared.values():
             driver.close()
+
+
+def _is_frame(raw: object) -> bool:
+    return isinstance(raw, np.ndarray) and raw.dtype.kind in "iuf"
 
 
 def _settle(seconds: float, patience: Patience) -> None:

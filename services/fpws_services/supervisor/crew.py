@@ -1,7 +1,9 @@
 """The five services together: started, watched, restarted one by one, and ended in order."""
 
+import os
 import time
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from fpws_services.daemon.board import Board
 from fpws_services.daemon.messages import LOOP, SERVICES, Launch
@@ -25,8 +27,11 @@ class Crew:
         return all(self.children[name].state == "ready" for name in names)
 
     @property
-    def fault(self) -> str:
-        return "; ".join(child.fault for child in self.children.values() if child.fault)
+    def hindrance(self) -> str:
+        """Why the loop cannot run, if it cannot."""
+        faults = "; ".join(child.fault for child in self.children.values() if child.fault)
+        absent = [name for name in LOOP if not self.ready([name])]
+        return faults or (f"the {absent[0]} service is restarting" if absent else "")
 
     @property
     def stalled(self) -> bool:
@@ -35,6 +40,18 @@ class Crew:
         return all(
             c.heartbeat and c.heartbeat.idle_s > STALL_S and c.heard > recently for c in loop
         )
+
+    def status(self) -> dict[str, dict[str, Any]]:
+        own = {"pid": os.getpid(), "restarts": 0, "state": "ready", "fault": ""}
+        return {"supervisor": own} | {
+            name: {
+                "pid": c.pid,
+                "restarts": max(c.starts - 1, 0),
+                "state": c.state,
+                "fault": c.fault,
+            }
+            for name, c in self.children.items()
+        }
 
     def start_due(self, launch: Callable[[], Launch], names: Sequence[str] = SERVICES) -> None:
         for name in names:

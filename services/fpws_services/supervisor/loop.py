@@ -1,12 +1,11 @@
-"""The supervisor's own loop, and the rules for when the dark hole's loop may run."""
+"""The supervisor's own loop: it hears the services and the operators, and directs the services."""
 
 import os
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
-import numpy as np
 import zmq
 
 from fpws_rt.bench.model import Bench
@@ -15,7 +14,6 @@ from fpws_services.daemon.board import Board
 from fpws_services.daemon.messages import (
     LOOP,
     SERVICES,
-    Directive,
     Failed,
     Heartbeat,
     Launch,
@@ -24,6 +22,7 @@ from fpws_services.daemon.messages import (
     Steered,
 )
 from fpws_services.daemon.post import Post
+from fpws_services.daemon.timing import Throttle
 from fpws_services.errors import DeviceError, ServiceError, exit_code
 from fpws_services.storage import Event
 from fpws_services.storage.files import finite
@@ -32,6 +31,7 @@ from fpws_services.supervisor.control import COMMANDS, ControlServer
 from fpws_services.supervisor.crew import Crew
 from fpws_services.supervisor.journal import Journal
 from fpws_services.supervisor.monitor import Monitor
+from fpws_services.supervisor.steering import Steering
 from fpws_services.supervisor.systemd import Notifier
 from fpws_services.text import printable
 from fpws_services.wire import WireError
@@ -40,11 +40,7 @@ TICK_S = 0.05
 # At the end, the mirror driver has this long beyond its devices' time-outs, and longer if it must
 # first be restarted.
 PARKING_S, RESTARTING_S = 2.0, 30.0
-# Callers that are turned away, and bad messages, are logged once in this time.
-COMPLAINT_S = 1.0
 LONGEST_EVENT = 1000  # characters
-
-Place = Literal["untouched", "loop", "best", "final", "flat"]
 
 
 class Supervisor:
@@ -66,15 +62,10 @@ class Supervisor:
         self._poller = zmq.Poller()
         for socket in (self._post.inbox, *control.sockets):
             self._poller.register(socket, zmq.POLLIN)
-        self._directive = launch.directive
-        self._place: Place = "untouched"  # where the directive puts the mirrors
-        self._wish: Literal["resume", "pause", "flatten"] = "resume"
-        self._started, self._complained, self._retries = time.monotonic(), 0.0, 0
-        self._begun = self._stopping = self._finished = self._parked = False
-        self._held = ""
+        self._steering = Steering(launch.directive, bench.command_size)
+        self._started, self._complaints = time.monotonic(), Throttle()
         self._on_tick: Callable[[], None] = lambda: None
         self.signals: list[str] = []  # a handler adds to this; a second one cuts the waiting short
-        self.budget_spent = False
         self.error: FpwsError | None = None
 
     def run(self, on_tick: Callable[[], None]) -> None:
@@ -82,7 +73,7 @@ class Supervisor:
         self._on_tick = on_tick
         try:
             self.tell("info", f"started with the {self._launch.estimator} estimator")
-            while not (self._stopping or (self.budget_spent and self._parked)):
+            while not self._steering.done:
                 self._crew.start_due(self._next_launch)
                 self._tick()
         finally:
@@ -93,22 +84,10 @@ class Supervisor:
                 self._post.close()
 
     def status(self) -> dict[str, Any]:
-        services = {
-            "supervisor": {"pid": os.getpid(), "restarts": 0, "state": "ready", "fault": ""}
-        }
-        for name, child in self._crew.children.items():
-            restarts = max(child.starts - 1, 0)
-            services[name] = {
-                "pid": child.pid,
-                "restarts": restarts,
-                "state": child.state,
-                "fault": child.fault,
-            }
-        place = "best" if self._place == "final" else self._place
         status = {
-            "state": self._state(),
-            "held": self._held,
-            "mirror": place if self._parked or self._directive.command is None else "unknown",
+            "state": self._steering.state,
+            "held": self._steering.held,
+            "mirror": self._steering.mirror,
             "estimator": self._launch.estimator,
             "run_dir": printable(os.fsdecode(self._launch.run_dir)),
             "control": self._control.endpoint,
@@ -117,7 +96,7 @@ class Supervisor:
             "elapsed_s": time.monotonic() - self._started,
             "exposure_budget_s": self._launch.exposure_budget_s,
             **self._monitor.figures(),
-            "services": services,
+            "services": self._crew.status(),
         }
         return dict(finite(status))
 
@@ -128,18 +107,9 @@ class Supervisor:
         if self._crew.children["recorder"].state != "ended":
             self._post.send("recorder", event)
 
-    def _state(self) -> str:
-        if self._stopping:
-            return "finished" if self._finished else "stopping"
-        if not self._begun:
-            return "starting"
-        if self._wish != "resume":
-            return "paused"
-        return "held" if self._held else "running"
-
     def _next_launch(self) -> Launch:
         state = self._monitor.controller_state
-        return replace(self._launch, directive=self._directive, controller_state=state)
+        return replace(self._launch, directive=self._steering.directive, controller_state=state)
 
     def _tick(self) -> None:
         self._poller.poll(round(TICK_S * 1000))
@@ -157,12 +127,12 @@ class Supervisor:
             for line in child.output():
                 self._journal.write("output", name, line)
         self._crew.kill_hung()
-        if self.signals and not self._stopping:
+        if self.signals and not self._steering.stopping:
             self._answer("stop", self.signals[0])
         self._steer()
         self._control.serve(self._answer, self._complain)
         self._monitor.tick()
-        self._notifier.alive(f"{self._state()} {self._held}")
+        self._notifier.alive(f"{self._steering.state} {self._steering.held}")
         self._on_tick()
 
     def _hear(self, message: Message | WireError) -> None:
@@ -174,14 +144,14 @@ class Supervisor:
                 if message.belief.diverged:
                     self.tell("warning", "the frames contradict the filter", "estimator")
         elif isinstance(message, Steered):
-            final = message.final and not self._stopping
-            self._monitor.steered(message, final or self._directive.mode == "run")
-            self.budget_spent |= final
+            final = message.final and not self._steering.stopping
+            self._monitor.steered(message, final or self._steering.directive.mode == "run")
+            self._steering.budget_spent |= final
         elif isinstance(message, Event):
             self.tell(message.level, message.text, printable(message.source))
         elif isinstance(message, Failed):
             self._crew.children[message.service].last_words = message
-            if message.final or not self._begun:
+            if message.final or not self._steering.begun:
                 self._abort(ServiceError(message.text, message.code))
         elif isinstance(message, WireError):
             raise message
@@ -197,11 +167,11 @@ class Supervisor:
             return
         child.hear(heartbeat)
         if child.name == "mirror":
-            self._parked = heartbeat.report["parked"] == self._directive.epoch
-        if heartbeat.fault and not self._begun:
+            self._steering.parked = heartbeat.report["parked"] == self._steering.directive.epoch
+        if heartbeat.fault and not self._steering.begun:
             self._abort(DeviceError(heartbeat.fault))
-        if child.name in LOOP and heartbeat.epoch < self._directive.epoch:
-            self._post.send(child.name, self._directive)
+        if child.name in LOOP and heartbeat.epoch < self._steering.directive.epoch:
+            self._post.send(child.name, self._steering.directive)
 
     def _bury(self, child: Child) -> None:
         reason = child.bury()
@@ -210,20 +180,20 @@ class Supervisor:
                 self.tell("warning", f"the {child.name} service did not end well: {reason}")
             return
         if child.name == "mirror":
-            self._parked, self._board.settled = False, 0
+            self._steering.parked, self._board.settled = False, 0
         child.failed(reason)
         self.tell("error", f"the {child.name} service ended: {reason}")
-        if child.state == "failed" and not self._begun:
+        if child.state == "failed" and not self._steering.begun:
             self._abort(ServiceError(child.fault))
 
     def _abort(self, error: FpwsError) -> None:
         if self.error is None:
-            self.error, self._stopping = error, True
+            self.error, self._steering.stopping = error, True
+            self._steering.mismatched = exit_code(error) == exit_code(MismatchError())
             self.tell("error", str(error))
 
     def _complain(self, text: str) -> None:
-        if time.monotonic() - self._complained > COMPLAINT_S:
-            self._complained = time.monotonic()
+        if self._complaints.passes():
             self.tell("warning", text)
 
     def _answer(self, op: str, asker: str) -> dict[str, Any]:
@@ -231,89 +201,50 @@ class Supervisor:
             return {"snapshot": {"status": self.status(), **self._monitor.pictures()}}
         if op in COMMANDS:
             self.tell("info", f"{op}, from {asker}", "operator")
-            if op == "stop":
-                self._stopping = True
-            elif self._stopping:
-                raise FpwsError("the daemon is stopping")
-            elif op == "resume":
-                self._wish, self._retries = "resume", self._retries + 1
+            self._steering.obey(op)
+            if op == "resume":
                 for child in self._crew.children.values():
                     child.forgive()
-            elif op == "flatten" or self._wish == "resume":
-                self._wish = "flatten" if op == "flatten" else "pause"
             self._steer()
         return {"status": self.status()}
 
     def _steer(self) -> None:
-        """Begin a new epoch if what the loop should do has changed."""
-        crew = self._crew
-        if not self._begun and not self._stopping and crew.ready(SERVICES):
-            self._begun = True
-            self._notifier.send("READY=1")
-        self._note_hold()
-        mode, place = self._wanted()
-        stalled = mode == "run" and crew.stalled
-        now = (self._directive.mode, self._place, self._directive.retries)
-        # A `resume` that finds the loop running does not disturb it.
-        if (mode, place) == now[:2] and (mode == "run" or self._retries == now[2]) and not stalled:
-            return
+        crew, steering = self._crew, self._steering
+        if not steering.stopping:
+            if not steering.begun and crew.ready(SERVICES):
+                steering.begun = True
+                self._notifier.send("READY=1")
+            if steering.begun and (held := printable(crew.hindrance)) != steering.held:
+                steering.held = held
+                self.tell(*(("warning", f"held: {held}") if held else ("info", "the hold is over")))
+        stalled = steering.directive.mode == "run" and crew.stalled
         if stalled:
             self.tell("warning", "the loop stood still, and was started again")
-            for child in crew.children.values():
-                child.heartbeat = None
-        command, best = None, self._monitor.best
-        if place in ("best", "final", "flat"):
-            flat = np.zeros(self._bench.command_size)
-            command = flat if place == "flat" or best is None else best.command
-        self._directive = Directive(self._directive.epoch + 1, mode, command, self._retries)
-        self._place, self._parked = place, False
-        for name in LOOP:
-            if crew.children[name].alive:
-                self._post.send(name, self._directive)
-
-    def _wanted(self) -> tuple[Literal["run", "hold", "pause"], Place]:
-        if not self._begun:
-            return "pause", "untouched"
-        mismatch = self.error is not None and exit_code(self.error) == exit_code(MismatchError())
-        if mismatch or self._wish == "flatten":
-            return "pause", "flat"
-        if self.budget_spent:
-            return "pause", "final"
-        rest: Place = "untouched" if self._place == "untouched" else "best"
-        if self._stopping or self._wish == "pause":
-            return "pause", rest
-        return ("hold", rest) if self._held else ("run", "loop")
-
-    def _note_hold(self) -> None:
-        if not self._begun or self._stopping:
-            return
-        absent = [name for name in LOOP if not self._crew.ready([name])]
-        held = self._crew.fault or (f"the {absent[0]} service is restarting" if absent else "")
-        held = printable(held)
-        if held != self._held:
-            self._held = held
-            if held:
-                self.tell("warning", f"held: {held}")
-            else:
-                self.tell("info", "the hold is over")
+            for name in LOOP:
+                crew.children[name].heartbeat = None
+        if steering.advance(self._monitor.best, stalled):
+            for name in LOOP:
+                if crew.children[name].alive:
+                    self._post.send(name, steering.directive)
 
     def _shut_down(self) -> None:
-        self._stopping = True
+        self._steering.stopping = True
         self._notifier.send("STOPPING=1")
         self._steer()
         self._crew.end(["camera"])
-        if self._directive.command is not None:
+        if self._steering.directive.command is not None:
             self._await_parking()
-        for names in (LOOP, ["recorder"]):
-            if names is not LOOP:
-                self.tell("info", "the budget is spent" if self.budget_spent else "stopped")
-            # The recorder has its say even when the operator is in a hurry, but not for ever.
-            hurry = 1 if names is LOOP else 2
-            idle = [name for name in names if self._crew.children[name].state == "starting"]
-            self._crew.end(idle, at_once=True)
-            while not self._crew.end(names, at_once=len(self.signals) > hurry):
-                self._tick()
-        self._finished = True
+        self._end(LOOP, signals_endured=1)
+        self.tell("info", "the budget is spent" if self._steering.budget_spent else "stopped")
+        # The recorder has its say even when the operator is in a hurry, but not for ever.
+        self._end(["recorder"], signals_endured=2)
+        self._steering.finished = True
+
+    def _end(self, names: Sequence[str], signals_endured: int) -> None:
+        crew = self._crew
+        crew.end([name for name in names if crew.children[name].state == "starting"], at_once=True)
+        while not crew.end(names, at_once=len(self.signals) > signals_endured):
+            self._tick()
 
     def _await_parking(self) -> None:
         mirror = self._crew.children["mirror"]
@@ -321,12 +252,12 @@ class Supervisor:
         since = max(time.monotonic(), self._board.exposing_until)
         starts = mirror.starts if mirror.state == "ready" else 0
         mirror.forgive()
-        while not self._parked and len(self.signals) < 2 and mirror.state != "failed":
+        while not self._steering.parked and len(self.signals) < 2 and mirror.state != "failed":
             sound = mirror.state == "ready" and mirror.starts == starts
             if time.monotonic() > since + waits_s + (PARKING_S if sound else RESTARTING_S):
                 break
             self._crew.start_due(self._next_launch, ["mirror"])
             self._tick()
-        if not self._parked:
+        if not self._steering.parked:
             cause = mirror.fault or "there was no acknowledgement in time"
             self._abort(DeviceError(f"the mirrors may not be in their safe state: {cause}"))

@@ -36,7 +36,7 @@ class Monitor:
         self._stride, self._points = 1, 0
         self._latency_s: dict[str, tuple[float, float]] = {}
         self._applied: FloatArray | None = None
-        self._frame: dict[str, Any] | None = None
+        self._latest: dict[str, dict[str, Any]] = {}
         self._duty_cycle: float | None = None
         self._recording_problem = ""
         self._frame_counts: deque[tuple[float, int]] = deque([(0.0, board.frames)])
@@ -50,7 +50,7 @@ class Monitor:
             self.recorded, self._recording_problem = report["recorded"], report["problem"]
         elif heartbeat.service == "camera":
             self._duty_cycle = report["duty_cycle"]
-            self._frame = report if "frame" in report else self._frame
+            self._latest |= report["latest"]
 
     def learnt(self, news: Learnt) -> Progress | None:
         """The new point of the contrast's history, if this is a new belief."""
@@ -141,7 +141,7 @@ class Monitor:
                 "x_lod": bench.camera.x_lod,
                 "y_lod": bench.camera.y_lod,
             },
-            "frame": self._picture_of_frame(),
+            **{key: self._picture(self._latest.get(key)) for key in ("frame", "science_frame")},
             "history": {
                 key: np.array([getattr(point, key) for point in self._history], float)
                 for key in HISTORY_KEYS
@@ -154,13 +154,13 @@ class Monitor:
             "events": list(self.events),
         }
 
-    def _picture_of_frame(self) -> dict[str, Any] | None:
-        if self._frame is None:
+    def _picture(self, news: dict[str, Any] | None) -> dict[str, Any] | None:
+        if news is None:
             return None
-        frame = self._frame["frame"]
+        frame = news["frame"]
         peak_e = self._bench.bands[frame["band"]].peak_e_per_s * frame["exposure_s"]
         return {
             "intensity": (frame["electrons"] / peak_e).astype(np.float32),
             **{key: frame[key] for key in ("band", "exposure_s", "role")},
-            **{key: self._frame[key] for key in ("sequence", "unix_s")},
+            **{key: news[key] for key in ("sequence", "unix_s")},
         }
