@@ -1,12 +1,13 @@
-"""Real `fpws run` processes against a simulator in this one."""
+"""Real `fpws run` processes against a simulator in this one, for tests and benchmarks."""
 
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -22,6 +23,7 @@ from fpws_sim.server import serving
 
 FPWS = [sys.executable, "-m", "fpws_services"]
 PATIENCE_S = 120.0
+LISTED = ("band", "mirror")  # tables of which a bench has several
 
 
 def wait_until(condition, what="the condition", patience_s=PATIENCE_S):
@@ -30,6 +32,11 @@ def wait_until(condition, what="the condition", patience_s=PATIENCE_S):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.05)
     return result
+
+
+def own_runtime_dir():
+    """Where no other daemon can be found. Its path is short, for sockets."""
+    return tempfile.TemporaryDirectory(dir="/tmp")
 
 
 def is_gone(process):
@@ -102,9 +109,20 @@ class Run:
 
         return self.until(is_back)
 
-    def finish(self, code=0):
+    @contextmanager
+    def full_disk(self):
+        """No file can grow, for any process of the daemon."""
+        pids = [service["pid"] for service in self.status()["services"].values()]
+        limits = [resource.prlimit(pid, resource.RLIMIT_FSIZE) for pid in pids]
+        for pid, (_, hard) in zip(pids, limits, strict=True):
+            resource.prlimit(pid, resource.RLIMIT_FSIZE, (0, hard))
+        yield
+        for pid, limit in zip(pids, limits, strict=True):
+            resource.prlimit(pid, resource.RLIMIT_FSIZE, limit)
+
+    def finish(self, code=0, patience_s=PATIENCE_S):
         """Wait for the end, and give the summary."""
-        assert self.process.wait(PATIENCE_S) == code, self.output
+        assert self.process.wait(patience_s) == code, self.output
         assert "Traceback" not in self.output
         assert not self.leftovers()
         return json.loads((self.run_dir / "summary.json").read_text())
@@ -139,12 +157,11 @@ class Rig:
         self.folder, self.stack, self._runs = Path(folder), ExitStack(), 0
         self.folder.mkdir(exist_ok=True)
         source = write_example(example, self.folder)
-        changes = {(name, 0 if name == "mirror" else None): keys for name, keys in tables.items()}
+        changes = {(name, 0 if name in LISTED else None): keys for name, keys in tables.items()}
         source.write_text(edited_text(load_bench(source), changes, self.folder), encoding="utf-8")
         self.server = self.stack.enter_context(serving(source, self.folder, truth, seed, clock))
         self.sim, self.bench_file = self.server.sim, self.server.bench_file
-        # Its own, so that its daemons are the only ones to be found; and short, for sockets.
-        self.sockets = Path(self.stack.enter_context(tempfile.TemporaryDirectory(dir="/tmp")))
+        self.sockets = Path(self.stack.enter_context(own_runtime_dir()))
         self.environment = os.environ | {"FPWS_RUNTIME_DIR": str(self.sockets)}
 
     def __enter__(self):

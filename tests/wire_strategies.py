@@ -23,7 +23,9 @@ near_arrays = st.fixed_dictionaries(
 )
 values = st.recursive(
     scalars | near_arrays,
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=4), inner, max_size=3),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=4), inner, max_size=3)
+    ),
     max_leaves=6,
 )
 

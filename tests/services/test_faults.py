@@ -112,15 +112,11 @@ def test_bad_frames_are_never_used_and_hold_the_loop_if_they_persist(tmp_path):
 def test_a_full_disk_bad_messages_and_a_deaf_client_do_not_stop_the_loop(tmp_path):
     with Rig(tmp_path) as rig, zmq.Context() as context:
         run = rig.run("--estimator", "pairwise")
-        status = run.until(lambda status: status["recorded_frames"] > 20)
+        run.until(lambda status: status["recorded_frames"] > 20)
 
-        # No file can grow, for any process of the daemon.
-        for service in status["services"].values():
-            resource.prlimit(service["pid"], resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
-        full = run.until(lambda s: s["unrecorded_frames"] > 0 and s["recording_problem"])
-        assert run.digs_on(50)["recorded_frames"] == full["recorded_frames"]
-        for service in status["services"].values():
-            resource.prlimit(service["pid"], resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+        with run.full_disk():
+            full = run.until(lambda s: s["unrecorded_frames"] > 0 and s["recording_problem"])
+            assert run.digs_on(50)["recorded_frames"] == full["recorded_frames"]
         run.until(lambda status: status["recorded_frames"] > full["recorded_frames"])
 
         context.setsockopt(zmq.LINGER, 1000)
