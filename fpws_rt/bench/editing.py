@@ -1,40 +1,33 @@
 """Changed copies of a bench file, which keep its owner's comments and layout."""
 
 from collections.abc import Mapping
+from inspect import isclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import tomlkit
 
 from fpws_rt.bench.files import Files
 from fpws_rt.bench.loading import bench_from_text
 from fpws_rt.bench.model import Bench
+from fpws_rt.bench.schema import (
+    CameraTable,
+    CoronagraphTable,
+    FileTable,
+    HoleTable,
+    MirrorTable,
+    PupilTable,
+)
 
 Changes = Mapping[tuple[str, int | None], Mapping[str, Any]]
 """New values by (table, its number in a list or None). A value of None removes its key."""
 
-FILE_KEYS = frozenset(
-    [
-        "file",
-        "mask",
-        "influence",
-        "actuator_mask",
-        "tie_map",
-        "flat_map",
-        "gain_map",
-        "focal_mask",
-        "focal_mask_imaginary",
-        "focal_mask_phase",
-        "apodiser",
-        "lyot_stop",
-        "bias_map",
-        "dark_map",
-        "bad_pixel_map",
-        "weights",
-        "server_key",
-        "client_key",
-    ]
-)
+FILE_KEYS = {"file", "server_key", "client_key"} | {
+    key
+    for table in (PupilTable, MirrorTable, CoronagraphTable, CameraTable, HoleTable)
+    for key, field in table.model_fields.items()
+    if any(isclass(kind) and issubclass(kind, FileTable) for kind in get_args(field.annotation))
+}
 
 
 def edited_text(bench: Bench, changes: Changes, folder: Path) -> str:

@@ -87,7 +87,9 @@ class MirrorLimits:
             low, high = np.ceil(low - abs(low) * ROUNDING), np.floor(high + abs(high) * ROUNDING)
             flat = np.rint(flat)
         self._flat = self._smooth(np.clip(flat, low, high))
-        reach = np.where(self._held, 0.0, rules.stroke_m / abs(self._scale))
+        strongest = np.zeros(len(scale))  # of a tied group, it is the first to run out of stroke
+        np.maximum.at(strongest, self._channel, abs(rules.metres_per_level).ravel())
+        reach = np.where(self._held, 0.0, rules.stroke_m / (strongest * self._quantum))
         if self._step:
             reach = np.floor(reach * (1 - ROUNDING))
         # Tightened by the neighbour rules, so that clipping to them cannot break one.

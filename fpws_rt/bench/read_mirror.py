@@ -23,6 +23,7 @@ VOLT_KEYS = ("bias_v", "gain_m_per_v", "dac_step_v", "neighbour_limit_v", "diago
 # From the stiffest stacked ceramic mirrors to the softest magnetic ones.
 PLAUSIBLE_GAIN_M_PER_V = (1e-11, 1e-4)
 PLAUSIBLE_RELATIVE_GAIN = (0.05, 20.0)
+SMALLEST_FLAT_M = 1e-12  # a flat map that stays below this is in metres, and said not to be
 DAC_STEPS = (16, 2**40)  # across the range
 
 
@@ -122,6 +123,8 @@ def _dead_and_tied(
         if (values != np.rint(values)).any() or values.min() < -1 or values.max() > 2**31:
             raise file.fault("must hold -1 for dead, 0 for free, and 1, 2, ... for tied groups")
         ties = values.astype(np.int64)
+        if np.unique(ties[ties > 0], return_counts=True)[1].max(initial=0) > present.sum() / 2:
+            raise file.fault("ties most of the actuators together; is it an actuator_mask?")
     listed = [("dead", table.dead), *(("tied", group) for group in table.tied)]
     for name, cells in listed:
         label = -1 if name == "dead" else max(ties.max(), 0) + 1
@@ -177,14 +180,20 @@ def _flat(key: str, table: MirrorTable, files: Files, rules: MirrorRules) -> Flo
             flat = values + (table.bias_v or 0.0)
         else:
             metres = values * LENGTHS_M[unit] / (2 if table.flat_map.quantity == "wavefront" else 1)
+            if 0 < abs(metres).max() < SMALLEST_FLAT_M:
+                raise file.fault(f"reaches only {abs(values).max():.3g} {unit}; is the unit right?")
             with np.errstate(over="ignore"):
                 flat += metres / rules.metres_per_level
+    for group in np.unique(rules.ties[rules.ties > 0]):
+        members = rules.ties == group
+        with np.errstate(all="ignore"):
+            flat[members] = flat[members].mean().clip(flat[members].min(), flat[members].max())
     return np.where(rules.present, flat, np.clip(0.0, *rules.level_range))
 
 
 def _check_flat(key: str, rules: MirrorRules) -> None:
     low, high = rules.level_range
-    outside = np.argwhere((rules.flat < low) | (rules.flat > high))
+    outside = np.argwhere(~((low <= rules.flat) & (rules.flat <= high)))
     if len(outside):
         raise BenchError(
             f"{key}: puts {len(outside)} actuators outside {low:g} to {high:g} {rules.unit}, first "

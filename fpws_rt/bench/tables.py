@@ -141,10 +141,11 @@ def number(low: float, high: float, unit: str = "", whole: bool = False) -> Befo
 def _slip(value: float, low: float, high: float, unit: str) -> str:
     if unit not in ("m", "s", "m/V") or abs(value) > 1e30 or abs(value) < high:
         return ""
-    for prefix, factor in (("m", 1e-3), ("µ", 1e-6), ("n", 1e-9)):
-        if low <= value * factor <= high:
-            return f"; if that is in {prefix}{unit}, write {value * factor:.6g}"
-    return ""
+    return "".join(
+        f"; if that is in {prefix}{unit}, write {value * factor:.6g}"
+        for prefix, factor in (("m", 1e-3), ("µ", 1e-6), ("n", 1e-9))
+        if low <= value * factor <= high
+    )
 
 
 def choice(*options: str) -> BeforeValidator:

@@ -35,7 +35,7 @@ class SimulatedMirror:
     def apply(self, levels: FloatArray) -> None:
         """Take a command as the device protocol carries it, or raise `ValueError`."""
         rules, truth = self.rules, self._truth
-        _judge(levels, rules)
+        judge(levels, rules)
         self.levels = levels = np.array(levels, float)
         if rules.step:
             levels = np.rint(levels / rules.step) * rules.step
@@ -72,7 +72,7 @@ class SimulatedMirror:
         return sparse.csc_array(parts, shape=(grid.size**2, mirror.size)).tocsr()
 
 
-def _judge(levels: FloatArray, rules: MirrorRules) -> None:
+def judge(levels: FloatArray, rules: MirrorRules) -> None:
     """Written apart from `MirrorLimits`, so that each can catch the other's mistakes."""
     if levels.shape != rules.flat.shape or levels.dtype.kind not in "iuf":
         raise ValueError(f"the command must be real, with shape {list(rules.flat.shape)}")
@@ -91,8 +91,8 @@ def _judge(levels: FloatArray, rules: MirrorRules) -> None:
     ):
         if (abs(differences) > limit + slack).any():
             raise ValueError(f"neighbours differ by more than {limit:g} {rules.unit}")
-    # A flat map is met only to the DAC's step, and a tied group shares the mean of its own.
-    moved = np.maximum(abs(wired - rules.flat) - 2 * rules.step - slack, 0) * (rules.ties == 0)
+    # A flat map is met only to the DAC's step.
+    moved = np.maximum(abs(wired - rules.flat) - 2 * rules.step - slack, 0)
     if (moved[rules.dead] > 0).any():
         raise ValueError("the command moves a dead actuator")
     if (moved * abs(rules.metres_per_level) > rules.stroke_m).any():
