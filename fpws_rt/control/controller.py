@@ -36,7 +36,7 @@ FREEDOM_PER_SPECKLE = 2.0
 class Controller:
     """Chooses probes, exposure times and the next shape. It has nothing to tune."""
 
-    def __init__(self, bench: Bench, estimator: str):
+    def __init__(self, bench: Bench, estimator: str) -> None:
         self.bench = bench
         self.stepper = Stepper(bench, make_predictor(estimator, bench))
         self._flux = float(np.mean([band.peak_e_per_s for band in bench.bands]))
@@ -151,7 +151,7 @@ class Controller:
         self._stuck |= set(belief.stuck)
 
     def _check_first_steps(self, belief: Belief) -> None:
-        """A bench that every early step brightens is not the one described, whatever its probes show."""
+        """A bench that every early step brightens is not as described, whatever its probes show."""
         history = self.schedule.history
         if belief.blocks == len(history) + 1 == FIRST_STEPS + 1:
             first, lowest = history[0][1], history[-1][1]

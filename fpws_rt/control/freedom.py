@@ -13,7 +13,7 @@ PROBE_ROOM = 0.02
 class Freedom:
     """A command changes by `free` @ z, and must keep lower ≤ `rules` @ command ≤ upper."""
 
-    def __init__(self, bench: Bench):
+    def __init__(self, bench: Bench) -> None:
         limits = [mirror.limits for mirror in bench.mirrors]
         self.free = sparse.csr_array(sparse.block_diag([each.free for each in limits]), dtype=float)
         rules, lower, upper = zip(*(each.constraints for each in limits), strict=True)

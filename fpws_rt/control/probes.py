@@ -27,7 +27,7 @@ class Probes:
     They light the whole hole, and they exercise the weak modes that deep digging will need.
     """
 
-    def __init__(self, stepper: Stepper, centre: FloatArray, serial: int):
+    def __init__(self, stepper: Stepper, centre: FloatArray, serial: int) -> None:
         self.stepper, self.centre = stepper, centre
         freedom, bench = stepper.freedom, stepper.bench
         shape = MOST_PAIRS, len(stepper.reach)

@@ -10,7 +10,7 @@ from fpws_rt.records import Belief, Phase
 # The first probes collect about this many electrons a pixel: a 1% measurement of their field.
 FIRST_ELECTRONS = 3000.0
 # Later blocks add this share to the time spent so far. Depth goes as 1/time, so each block then
-# improves the hole by the same factor, and a dig takes a number of blocks logarithmic in its length.
+# improves the hole by the same factor, and a dig's blocks grow only as the logarithm of its length.
 GROWTH = 0.25
 # A small budget is still cut into at least about 15 blocks by making the first this share of it.
 LARGEST_FIRST_SHARE = 0.02
@@ -27,7 +27,7 @@ LONGEST_CYCLE_S = 300.0
 STALLED = 0.85
 # No verdict on that before this many blocks, nor on drift before it has lasted this many.
 FEWEST_BLOCKS, DRIFTING_BLOCKS = 14, 3
-# The estimator is still learning the optics while its Jacobian's error falls by this factor a block.
+# The optics are still being learnt while the Jacobian's error falls by this factor a block.
 LEARNING_RATE = 0.85
 
 

@@ -47,7 +47,7 @@ class Step:
 class Stepper:
     """Holds the Jacobian and the uncertainty of one belief, and steps from it or a later one."""
 
-    def __init__(self, bench: Bench, predictor: Predictor):
+    def __init__(self, bench: Bench, predictor: Predictor) -> None:
         self.bench, self.predictor, self.freedom = bench, predictor, Freedom(bench)
         self.roots = np.sqrt(pixel_weights(bench))
         self._factor: tuple[BoolArray, FloatArray] | None = None
@@ -165,7 +165,7 @@ class Stepper:
     def _solve(
         self, belief: Belief, command: FloatArray, field: ComplexArray, move: FloatArray
     ) -> FloatArray:
-        """The best move from the anchor within the limits, linearised at `command` = anchor + move."""
+        """The best move from the anchor within the limits, linearised where `move` led."""
         freedom, stiffness = self.freedom, STIFFNESS * self.reach.max()
         rules, at_anchor = freedom.rules @ freedom.free, freedom.rules @ belief.command
         lower, upper = freedom.planning_lower - at_anchor, freedom.planning_upper - at_anchor

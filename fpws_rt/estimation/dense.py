@@ -32,9 +32,9 @@ class Projection:
 
 
 class DenseFilter:
-    """Mean x and covariance P, of which only the lower triangle is kept: it cannot lose symmetry."""
+    """Mean x and covariance P. Only P's lower triangle is kept, so it cannot lose symmetry."""
 
-    def __init__(self, prior_variances: FloatArray):
+    def __init__(self, prior_variances: FloatArray) -> None:
         size = len(prior_variances)
         self.mean = np.zeros(size)
         self._lower = np.zeros((size, size), order="F")

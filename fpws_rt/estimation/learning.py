@@ -39,7 +39,7 @@ class _Tally:
 
 
 class LearningEstimator:
-    def __init__(self, bench: Bench, name: str, core: Core):
+    def __init__(self, bench: Bench, name: str, core: Core) -> None:
         self.bench, self.name, self.core, self.bands = bench, name, core, range(len(bench.bands))
         self.sky, self.tally, self.mismatch = Sky(bench), _Tally(), ""
         self.odd_gains: BoolArray = np.zeros(len(self.core.unknowns.actuators), bool)

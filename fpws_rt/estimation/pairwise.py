@@ -28,7 +28,7 @@ SURPRISE_WEIGHT = 0.3
 class PairwiseEstimator:
     """Learns nothing of the optics but the size of their error, which sets the damping."""
 
-    def __init__(self, bench: Bench):
+    def __init__(self, bench: Bench) -> None:
         self.bench, self.optics = bench, Optics(bench)
         shape = (len(bench.bands), int(bench.hole.sum()))
         field, variance = np.zeros(shape, complex), np.full(shape, UNKNOWN_FIELD)

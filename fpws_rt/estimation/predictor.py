@@ -12,7 +12,7 @@ from fpws_rt.records import Belief
 class OpticsPredictor:
     """Serves any belief whose `model` is empty, or holds a layout, "coefficients" and "draws"."""
 
-    def __init__(self, bench: Bench):
+    def __init__(self, bench: Bench) -> None:
         self.optics, self.bands = Optics(bench), range(len(bench.bands))
         self.unknowns: Unknowns | None = None
 

@@ -66,7 +66,7 @@ def probe_mismatch(frames: Measurements, changes: ComplexArray) -> str:
     ratio = np.sum(expected * seen) / np.sum(expected**2)
     correlation = ratio * np.linalg.norm(expected) / max(np.linalg.norm(seen), 1e-300)
     if correlation < MIN_PROBE_CORRELATION:
-        return f"the probes' speckles are not where the model puts them (correlation {correlation:.2f})"
+        return f"the probes' speckles are in the wrong places (correlation {correlation:.2f})"
     if not 1 / MAX_PROBE_RATIO < ratio < MAX_PROBE_RATIO:
         return f"the probes are {ratio:.2g} times as bright as the model says"
     return ""

@@ -52,7 +52,7 @@ class Unknowns:
     The layout is a table of arrays, so a checkpoint or a message can carry its own.
     """
 
-    def __init__(self, optics: Optics, layout: Arrays):
+    def __init__(self, optics: Optics, layout: Arrays) -> None:
         self.optics, self.layout = optics, layout
         self.parts: list[_Part] = []
         size = 0
@@ -72,7 +72,7 @@ class Unknowns:
 
     @classmethod
     def choose(cls, optics: Optics, pre_mirror_only: bool = False) -> "Unknowns":
-        """The terms that matter most on this bench; of the surfaces, only the paper's g if so asked."""
+        """The terms that matter most here; of the surfaces, only the paper's g if so asked."""
         flat = np.zeros(optics.bench.command_size)
         reach = np.linalg.norm(optics.mode_jacobian(flat, 0), axis=0)
         movable = np.concatenate([m.limits.free.sum(axis=1) > 0 for m in optics.bench.mirrors])

@@ -20,7 +20,9 @@ VORTEX_OVERSAMPLING = 12
 class FiniteMask:
     """A mask that is uniform outside a small patch, by Babinet's principle."""
 
-    def __init__(self, grid: Grid, patch: ComplexArray, outside: complex, sample_per_m: float):
+    def __init__(
+        self, grid: Grid, patch: ComplexArray, outside: complex, sample_per_m: float
+    ) -> None:
         y, x = (Grid(samples, sample_per_m).axis_m for samples in patch.shape)
         self.focus = Fraunhofer(grid, y, x)
         self.outside = outside

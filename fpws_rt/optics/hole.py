@@ -17,7 +17,7 @@ WEAKEST_MODE = 1e-4
 class HoleCamera:
     """From the last plane to the hole's pixels, in the order of `frame[bench.hole]`."""
 
-    def __init__(self, bench: Bench, grid: Grid, band: int):
+    def __init__(self, bench: Bench, grid: Grid, band: int) -> None:
         per_m = bench.reference_wavelength_m / bench.bands[band].wavelength_m / bench.diameter_m
         y_per_m, x_per_m = bench.camera.y_lod * per_m, bench.camera.x_lod * per_m
         rows, columns = bench.hole.any(axis=1), bench.hole.any(axis=0)

@@ -36,7 +36,7 @@ class MirrorErrors:
 class MirrorSurface:
     """Turns one mirror's command into heights on the grid."""
 
-    def __init__(self, mirror: Mirror, grid: Grid):
+    def __init__(self, mirror: Mirror, grid: Grid) -> None:
         self.mirror, self.grid = mirror, grid
         shape = mirror.influence
         padded = np.pad(np.asarray(shape.values, float), SPLINE_PADDING)

@@ -32,7 +32,7 @@ class OpticalErrors:
 class Optics:
     """The paper's known optics, into which whatever has been learnt can be folded."""
 
-    def __init__(self, bench: Bench):
+    def __init__(self, bench: Bench) -> None:
         self.bench, self.grid, self.planes = bench, grid_for(bench), planes_of(bench)
         self.mirrors = [MirrorSurface(mirror, self.grid) for mirror in bench.mirrors]
         ends = np.cumsum([mirror.size for mirror in bench.mirrors])

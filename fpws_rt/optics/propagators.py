@@ -21,7 +21,7 @@ class Propagator(Protocol):
 class Convolution:
     """Multiplies the spectrum by `transfer`, padding the field to its size with zeros."""
 
-    def __init__(self, transfer: ComplexArray):
+    def __init__(self, transfer: ComplexArray) -> None:
         self.transfer = transfer
 
     def forward(self, fields: ComplexArray) -> ComplexArray:
@@ -51,7 +51,7 @@ def fresnel_step(grid: Grid, wavelength_m: float, distance_m: float) -> Convolut
 class Fraunhofer:
     """A matrix Fourier transform from a pupil to any grid of spatial frequencies (in 1/m)."""
 
-    def __init__(self, grid: Grid, y_per_m: FloatArray, x_per_m: FloatArray):
+    def __init__(self, grid: Grid, y_per_m: FloatArray, x_per_m: FloatArray) -> None:
         self.rows = np.exp(-2j * np.pi * np.outer(y_per_m, grid.axis_m))
         self.columns = np.exp(-2j * np.pi * np.outer(x_per_m, grid.axis_m))
 

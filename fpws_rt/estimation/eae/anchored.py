@@ -15,7 +15,7 @@ from fpws_rt.estimation.unknowns import Unknowns
 class AnchoredBand:
     """One band about one anchor, with whatever θ is folded into the optics."""
 
-    def __init__(self, unknowns: Unknowns, band: int, anchor: FloatArray):
+    def __init__(self, unknowns: Unknowns, band: int, anchor: FloatArray) -> None:
         self.unknowns, self.optics, self.band, self.anchor = unknowns, unknowns.optics, band, anchor
         modes = self.optics.modes(band)
         self.basis = modes.basis

@@ -26,7 +26,7 @@ from fpws_rt.optics.model import Optics
 class EaeFilter:
     """Does what `Core` describes."""
 
-    def __init__(self, bench: Bench):
+    def __init__(self, bench: Bench) -> None:
         self.optics, self.anchor = Optics(bench), np.zeros(bench.command_size)
         self.noise, self.disturbance, self.lessons = NoiseLevels(), Disturbance(), Lessons()
         # While θ is not being learnt, its error is part of the model's error.

@@ -68,7 +68,7 @@ class ProbeUpdate:
         return bool(self.at.start)
 
     def _refresh(self, probes: Measurements) -> None:
-        """Where to linearise: the changes that θ predicts, and the field that all probes then show."""
+        """Where to linearise: the changes that θ predicts, and the field that all probes show."""
         self._changes = self.model.changes(probes.commands)
         mean = self.dense.mean[self.at]
         self._field = self.model.sensed(probes, self._changes, mean, self.relative_error)
