@@ -15,7 +15,7 @@ def show(plan: Plan, belief: Belief) -> None:
     print(f"{belief.exposure_s:6.2f} s  {plan.phase:10} {belief.contrast:.2e}")
 
 
-result = close_loop(bench, system.apply, system.expose, exposure_budget_s=10, on_block=show)
+result = close_loop(bench, system.apply, system.expose, exposure_budget_s=2, on_block=show)
 
 print(f"estimated contrast: {result.outcome.contrast:.2e} ± {result.outcome.contrast_sigma:.1e}")
 print(f"true contrast after: {system.image()[bench.hole].mean():.2e}")

@@ -65,6 +65,20 @@ def fpws(*arguments):
         return ending.code
 
 
+def own_scheduler():
+    """A Dask scheduler on loopback, with one worker in this process."""
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=1,
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+
+
 def made_up_findings(bench, surface_name="relay"):
     """One of everything, with a planet of 2e-8 at (3.5, -1) λ/D."""
     x_lod, y_lod = np.arange(2, 6, 0.5), np.arange(-4, 3, 0.5)

@@ -10,7 +10,14 @@ from threadpoolctl import threadpool_info
 
 from benchmarks.speed.reference import NoReferenceError
 
-PARTS = ("egf_update", "eae_update", "optics", "whole_run")
+# Each module has `rows()`.
+PARTS = {
+    "egf_update": "benchmarks.speed.egf_update",
+    "eae_update": "benchmarks.speed.eae_update",
+    "optics": "benchmarks.speed.optics",
+    "latency": "benchmarks.latency",
+    "whole_run": "benchmarks.speed.whole_run",
+}
 
 
 def main() -> int:
@@ -19,7 +26,7 @@ def main() -> int:
     parts = parser.parse_args().parts or PARTS
     if unknown := set(parts) - set(PARTS):
         parser.error(f"no part is called {unknown.pop()!r}; choose from {', '.join(PARTS)}")
-    modules = [importlib.import_module(f"benchmarks.speed.{part}") for part in parts]
+    modules = [importlib.import_module(PARTS[part]) for part in parts]
 
     print(f"{platform.machine()}, {os.cpu_count()} cores, load {os.getloadavg()[0]:.1f}")
     for pool in threadpool_info():

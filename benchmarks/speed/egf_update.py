@@ -8,7 +8,7 @@ import psutil
 from filterpy.kalman import KalmanFilter
 from threadpoolctl import threadpool_limits
 
-from benchmarks.speed.timing import Row, dgemm, race, require_same
+from benchmarks.speed.timing import Row, gemm, race, require_same
 from fpws_rt.arrays import FloatArray
 from fpws_rt.estimation.kernels.pixel_filters import PixelFilters
 
@@ -59,7 +59,7 @@ def rows() -> Iterator[Row]:
 
     by_frame, by_block = NumpyFilters(), NumpyFilters()
     scalar, vector = KalmanFilter(STATES, 1), KalmanFilter(STATES, FRAMES)
-    product, operations = dgemm()
+    product, operations = gemm()
     with threadpool_limits(1):
         seconds = race(
             ours=lambda: update(ours),

@@ -9,7 +9,7 @@ import numpy as np
 from fpws_rt.arrays import FloatArray
 
 ROUNDS = 5
-DGEMM_SIZE = 1500  # large enough to reach the processor's peak
+GEMM_SIZE = 1500  # large enough to reach the processor's peak
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +52,10 @@ def race(**rivals: Callable[[], object]) -> dict[str, FloatArray]:
     return {name: times[1:] for name, times in seconds.items()}
 
 
-def dgemm() -> tuple[Callable[[], object], float]:
+def gemm(dtype: str = "f8") -> tuple[Callable[[], object], float]:
     """A large matrix product, and its count of operations."""
-    left, right, product = np.random.default_rng(0).normal(size=(3, DGEMM_SIZE, DGEMM_SIZE))
-    return lambda: np.matmul(left, right, out=product), 2.0 * DGEMM_SIZE**3
+    left, right, product = np.random.default_rng(0).random((3, GEMM_SIZE, GEMM_SIZE), dtype)
+    return lambda: np.matmul(left, right, out=product), 2.0 * GEMM_SIZE**3
 
 
 def require_same(ours: np.ndarray, theirs: np.ndarray, tolerance: float, what: str) -> None:

@@ -16,17 +16,17 @@ from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import pytest
-from daemon_rig import FPWS, PATIENCE_S, Rig, wait_until
 from playwright.sync_api import expect, sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
-from recorded_run import made_up_findings
 from rich.console import Console
 
+from daemon_rig import FPWS, PATIENCE_S, Rig, wait_until
 from fpws_services import wire
 from fpws_services.dashboard import Dashboard
 from fpws_services.following import Sighting
 from fpws_services.watch import screen
 from fpws_sim.server import serving
+from recorded_run import made_up_findings
 
 MARKUP = '<img src=x onerror="window.hacked=1">[blink]'
 QUIET_BROWSER = [
@@ -76,7 +76,7 @@ def paused(tmp_path_factory):
         for name in ("635nm", "dm1"):
             text = text.replace(f'"{name}"', f"'{name}{MARKUP}'")
         (rig.folder / "marked.toml").write_text(text)
-        with serving(rig.folder / "marked.toml", rig.folder / "served") as server:
+        with serving(rig.folder / "marked.toml", rig.folder) as server:
             run = rig.run("--estimator", "pairwise", bench=server.bench_file)
             run.until(lambda status: status["blocks"] >= 3)
             run.daemon.pause()

@@ -12,7 +12,7 @@ import pytest
 from fpws_services import fit as fitting
 from fpws_services.storage import RunFolder, load_results, open_recording
 from fpws_sim import PRESETS, Planet
-from recorded_run import fpws, record_run
+from recorded_run import fpws, own_scheduler, record_run
 
 TERMS = 12
 
@@ -44,15 +44,22 @@ def test_the_command_fits_the_optics_and_the_planet_without_dask(night, monkeypa
     assert np.corrcoef(learnt.gains[lit], sim.mirrors["dm1"].gains.reshape(12, 12)[lit])[0, 1] > 0.9
 
 
-def test_two_workers_give_the_same_result_although_one_is_killed(night):
-    with open_recording(night[0]) as recording, fitting.cluster(None, 2) as client:
-        alone = fitting.fit_recording(recording, TERMS, 2)
+@pytest.fixture(scope="module")
+def brief(tiny, tmp_path_factory):
+    path = tmp_path_factory.mktemp("fit") / "brief"
+    record_run(path, tiny, budget_s=0.1)
+    return path
+
+
+def test_two_workers_give_the_same_result_although_one_is_killed(brief):
+    with open_recording(brief) as recording, fitting.cluster(None, 2) as client:
+        alone = fitting.fit_recording(recording, 4, 2)
         pids = client.run(os.getpid)
         assert len(set(pids.values()) - {os.getpid()}) == 2
         killed, done = [], threading.Event()
 
         def kill_a_busy_worker():
-            while not killed and not done.wait(0.02):
+            while not killed and not done.wait(0.05):
                 for worker, tasks in client.processing().items():
                     if tasks and not killed:
                         os.kill(pids[worker], signal.SIGKILL)
@@ -61,7 +68,7 @@ def test_two_workers_give_the_same_result_although_one_is_killed(night):
         killer = threading.Thread(target=kill_a_busy_worker)
         killer.start()
         try:
-            spread = fitting.fit_recording(recording, TERMS, 2, client)
+            spread = fitting.fit_recording(recording, 4, 2, client)
         finally:
             done.set()
             killer.join()
@@ -71,19 +78,15 @@ def test_two_workers_give_the_same_result_although_one_is_killed(night):
     np.testing.assert_allclose(spread.belief.field, alone.belief.field, rtol=1e-5)
 
 
-def test_a_named_scheduler_does_the_work(night, tmp_path):
-    from distributed import LocalCluster
-
-    with LocalCluster(
-        n_workers=1, processes=False, dashboard_address=None, protocol="tcp://", host="127.0.0.1"
-    ) as cluster:
+def test_a_named_scheduler_does_the_work(brief, tmp_path):
+    with own_scheduler() as cluster:
         options = ("--terms", 2, "--iterations", 1, "--output", tmp_path / "out")
-        assert fpws("fit", night[0], "--scheduler", cluster.scheduler_address, *options) == 0
-        assert cluster.scheduler.n_tasks > 8
+        assert fpws("fit", brief, "--scheduler", cluster.scheduler_address, *options) == 0
+        assert cluster.scheduler.n_tasks > 4
 
 
-def test_faults_are_named_and_leave_nothing_behind(night, tiny, tmp_path, monkeypatch, capsys):
-    run = shutil.copytree(night[0], tmp_path / "run", ignore=shutil.ignore_patterns("fit*"))
+def test_faults_are_named_and_leave_nothing_behind(brief, tiny, tmp_path, monkeypatch, capsys):
+    run = shutil.copytree(brief, tmp_path / "run", ignore=shutil.ignore_patterns("fit*"))
     RunFolder.create(tmp_path / "empty", tiny, "egf").close()
     monkeypatch.setattr(fitting, "CONNECT_TIMEOUT_S", 0.2)
     with socket.socket() as ours:

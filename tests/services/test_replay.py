@@ -7,12 +7,12 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from daemon_rig import Rig
-from recorded_run import fpws
 
+from daemon_rig import Rig
 from fpws_services.report import drawing
 from fpws_services.storage import RunFolder, load_results
 from fpws_sim import Planet, Truth
+from recorded_run import fpws
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +51,7 @@ def test_a_replay_of_a_moved_run_gives_the_live_estimate(night, tmp_path):
 
 
 def test_so_does_one_of_a_run_that_began_from_earlier_optics(rig, night, tmp_path):
-    run = rig.run("--start-from", night, "--exposure-budget", "1")
+    run = rig.run("--start-from", night, "--exposure-budget", "0.1")
     run.finish()
     assert_replay_is_the_live_estimate(run.run_dir, tmp_path / "again")
 
@@ -59,14 +59,14 @@ def test_so_does_one_of_a_run_that_began_from_earlier_optics(rig, night, tmp_pat
 def test_another_estimator_agrees_and_can_be_reported(night, capsys, monkeypatch):
     monkeypatch.setattr(drawing, "png", lambda figure: b"")
     live = (night / "estimate.msgpack").read_bytes()
-    assert fpws("replay", night, "--estimator", "pairwise") == 0
+    assert fpws("replay", night, "--estimator", "egf:12") == 0
     assert "Blocks: " in capsys.readouterr().err
-    result = night / "replay-pairwise"
+    result = night / "replay-egf-12"
     summary = json.loads((result / "summary.json").read_text())
     ratio = summary["contrast"] / RunFolder.open(night).load_estimate().belief.contrast
-    assert summary["estimator"] == "pairwise" and 0.2 < ratio < 5 and ratio != 1
+    assert summary["estimator"] == "egf:12" and 0.2 < ratio < 5 and ratio != 1
     assert fpws("report", night, "--estimate", result) == 0
-    assert "estimator pairwise" in (result / "report.html").read_text(encoding="utf-8")
+    assert "estimator egf:12" in (result / "report.html").read_text(encoding="utf-8")
     assert (night / "estimate.msgpack").read_bytes() == live
 
 

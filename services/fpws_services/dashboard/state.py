@@ -37,7 +37,7 @@ def page_state(sighting: Sighting) -> dict[str, Any]:
     findings = wire.from_plain(Findings, snapshot["findings"] or {})
     maps = list(_mirrors(snapshot, findings))
     # Most frames carry a probe that lights the hole, so the large picture is of one that does not.
-    latest, unprobed = snapshot["frame"], snapshot.get("science_frame")
+    latest, unprobed = snapshot["frame"], snapshot["science_frame"]
     if unprobed:
         maps.insert(0, _camera(snapshot, latest, "Latest frame"))
     if findings.sky is not None:
