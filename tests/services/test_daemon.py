@@ -14,6 +14,7 @@ from fpws_rt.loop import close_loop
 from fpws_services.storage import RunFolder, open_recording
 from fpws_services.thumbnail import before_and_after
 from fpws_sim import PRESETS, SimulatedBench
+from recorded_run import fpws
 
 
 def best_command(run):
@@ -62,6 +63,7 @@ def test_a_dig_can_be_paused_flattened_and_resumed(tmp_path):
         assert np.array_equal(rig.levels(), best_command(run))
         assert rig.audit(run.run_dir) == summary["frames"] - summary["rejected_frames"]
         assert summary["recorded_frames"] == summary["frames"]
+        assert "stood still" not in run.output
         assert stat.S_IMODE(run.run_dir.stat().st_mode) == 0o700
         log = (run.run_dir / "logs" / "operator.log").read_text().splitlines()
         assert [line.split()[3] for line in log] == ["pause,", "flatten,", "resume,", "stop,"]
@@ -124,12 +126,21 @@ def test_a_killed_daemon_takes_its_services_along_and_can_be_resumed(tmp_path):
         assert not list(rig.sockets.iterdir())  # the killed daemon's folder was cleared as well
 
 
-def test_a_new_run_starts_from_an_earlier_ones_optics_and_ends_on_ctrl_c(tmp_path):
+def test_a_new_run_starts_from_earlier_optics_heeds_its_keys_and_ends_on_ctrl_c(tmp_path):
     with Rig(tmp_path) as rig:
         evening = rig.run("--estimator", "eae", "--exposure-budget", 5)
         evening.finish()
-        morning = rig.run("--start-from", evening.run_dir)
+        assert fpws("keys", tmp_path / "keys") == 0
+        flags = ("--keys", tmp_path / "keys", "--start-from", evening.run_dir)
+        morning = rig.run(*flags, control="tcp://127.0.0.1:*")
         status = morning.until(lambda status: status["blocks"] >= 2)
+        remote = ("--control", status["control"], "--key")
+        assert fpws("pause", *remote, tmp_path / "keys" / "operator.key_secret") == 0
+        commands = rig.server.devices.commands_asked
+        assert fpws("flatten", *remote, tmp_path / "keys" / "watch.key_secret") == 1
+        assert morning.status()["mirror"] == "best"
+        assert rig.server.devices.commands_asked == commands
+        morning.daemon.resume()
         assert status["estimator"] == "eae"
         assert status["initial_contrast"] < rig.sim.raw_contrast / 100
         morning.process.send_signal(signal.SIGINT)

@@ -18,10 +18,12 @@ from fpws_rt.loop import close_loop
 from fpws_services import wire
 from fpws_services.daemon.messages import SERVICES
 from fpws_services.storage import RunFolder, open_recording
+from fpws_services.supervisor.child import SILENCE_S
 from fpws_sim import SimulatedBench
 from wire_strategies import envelopes
 
 QUICK = {"camera": {"timeout_s": 3.0}, "mirror": {"timeout_s": 3.0}}
+FRAME_S = 0.25
 
 
 def test_a_run_outlives_each_service_killed_and_frozen_and_a_device_restart(tmp_path):
@@ -32,7 +34,7 @@ def test_a_run_outlives_each_service_killed_and_frozen_and_a_device_restart(tmp_
         def take_time(exposure):
             rig.server.log.append(exposure)
             # So that the run lasts until every fault has struck.
-            time.sleep(0.25 if slow and len(rig.server.log) > 30 else 0)
+            time.sleep(FRAME_S if slow and len(rig.server.log) > 30 else 0)
 
         rig.server.devices.on_exposure = take_time
         run = rig.run("--exposure-budget", budget_s)
@@ -48,6 +50,10 @@ def test_a_run_outlives_each_service_killed_and_frozen_and_a_device_restart(tmp_
                 assert {n for n in SERVICES if after[n]["pid"] != before[n]["pid"]} == {service}
                 run.daemon.resume()
                 run.digs_on(3)
+        run.process.send_signal(signal.SIGSTOP)  # the loop does not need its supervisor
+        frames = len(rig.server.log)
+        wait_until(lambda: len(rig.server.log) > frames + SILENCE_S / FRAME_S)
+        run.process.send_signal(signal.SIGCONT)
         rig.server.stop()
         assert "lost" in run.until(lambda status: status["state"] == "held")["held"]
         rig.server.start()
@@ -148,6 +154,25 @@ def test_a_full_disk_bad_messages_and_a_deaf_client_do_not_stop_the_loop(tmp_pat
             assert sum(1 for _ in recording.frames()) == summary["recorded_frames"]
             assert recording.unrecorded_frames == summary["unrecorded_frames"] > 0
         assert summary["recorded_frames"] + summary["unrecorded_frames"] == summary["frames"]
+
+
+def test_after_a_bump_the_mirror_returns_to_the_best_hole_and_digs_again(tmp_path):
+    with Rig(tmp_path) as rig:
+        rig.server.keep_log()
+        # By then exposures are so long that the bump saturates the hole.
+        rig.server.inject("bump", after_frames=200, rms_m=40e-9)
+        run = rig.run()
+        run.until(lambda _: "returning to the best known shape" in run.output)
+        assert rig.sim.history()[1][200] > 1e4 * rig.sim.history()[1][:200].min()
+        run.until(lambda s: s["phase"] == "digging" and s["contrast"] < rig.sim.raw_contrast / 1e3)
+        run.daemon.stop()
+        run.finish()
+        assert rig.sim.contrast() < rig.sim.raw_contrast / 300
+        with open_recording(run.run_dir) as recording:
+            blocks = list(recording.block_entries())
+        before = [entry.centre for entry in blocks if entry.sequences[0] <= 200]
+        after = [entry.centre for entry in blocks if entry.sequences[0] > 200]
+        assert any(np.array_equal(old, new) for old in before[-4:] for new in after[:3])
 
 
 DRIVER = """

@@ -33,12 +33,13 @@ class Crew:
         absent = [name for name in LOOP if not self.ready([name])]
         return faults or (f"the {absent[0]} service is restarting" if absent else "")
 
-    @property
-    def stalled(self) -> bool:
+    def stalled(self, epoch: int) -> bool:
+        """Whether every service of the loop knows of this epoch, and yet has nothing to do."""
         recently = time.monotonic() - SILENCE_S / 3
-        loop = [self.children[name] for name in LOOP]
+        beats = [(self.children[name].heartbeat, self.children[name].heard) for name in LOOP]
         return all(
-            c.heartbeat and c.heartbeat.idle_s > STALL_S and c.heard > recently for c in loop
+            beat and beat.epoch == epoch and beat.idle_s > STALL_S and heard > recently
+            for beat, heard in beats
         )
 
     def status(self) -> dict[str, dict[str, Any]]:

@@ -217,11 +217,9 @@ class Supervisor:
             if steering.begun and (held := printable(crew.hindrance)) != steering.held:
                 steering.held = held
                 self.tell(*(("warning", f"held: {held}") if held else ("info", "the hold is over")))
-        stalled = steering.directive.mode == "run" and crew.stalled
+        stalled = steering.directive.mode == "run" and crew.stalled(steering.directive.epoch)
         if stalled:
             self.tell("warning", "the loop stood still, and was started again")
-            for name in LOOP:
-                crew.children[name].heartbeat = None
         if steering.advance(self._monitor.best, stalled):
             for name in LOOP:
                 if crew.children[name].alive:
