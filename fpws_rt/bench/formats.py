@@ -21,6 +21,8 @@ from fpws_rt.errors import BenchError
 MAX_FILE_BYTES = 2**30  # also after unzipping
 MAX_VALUES = MAX_PIXELS_ACROSS**2
 UNIT_KEYWORDS = ("BUNIT", "UNITS", "UNIT")
+# A spreadsheet's #N/A and 5% are cells, to be refused, and start no comment.
+COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|(?<!\d)%")
 MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
@@ -135,17 +137,11 @@ def _from_text(content: bytes) -> NDArray[Any]:
     rows: list[NDArray[Any]] = []
     doubtful, decimal_commas = "", False
     for number, whole_line in enumerate(lines, 1):
-        text = re.split(r"#|(?<!\d)%", whole_line, maxsplit=1)[0].rstrip(",; \t").strip()
-        if not text.strip('",;') or text.lower() in ("sep=", '"sep=;"', '"sep=,"'):
+        text = COMMENT.split(whole_line, maxsplit=1)[0].rstrip(",; \t").strip()
+        if not text.strip('",;') or text.strip('",;').lower() == "sep=":
             continue
-        try:
-            cells = _cells(text)
-            row = np.array([cell.replace(",", ".") for cell in cells], dtype=float)
-        except (ValueError, csv.Error):
-            raise BenchError(
-                f"is not FITS, .npy or a text table: line {number} is not a row of numbers; "
-                "start a title or a header with #"
-            ) from None
+        cells = _cells(text)
+        row = np.array([_number(cell, number) for cell in cells])
         for cell in (cell for cell in cells if "," in cell):
             if ";" in text or not MAYBE_THOUSANDS.fullmatch(cell):
                 decimal_commas = True
@@ -166,4 +162,17 @@ def _cells(text: str) -> list[str]:
     if ";" not in text and re.search(r"[^\s,]\s+[^\s,]", text):
         return text.replace('"', "").split()
     cells = csv.reader([text], delimiter=";" if ";" in text else ",", skipinitialspace=True)
-    return [cell.strip() for cell in next(cells)]
+    try:
+        return [cell.strip() for cell in next(cells)]
+    except csv.Error:
+        return [text]
+
+
+def _number(cell: str, line: int) -> float:
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        raise BenchError(
+            f"is not FITS, .npy or a text table: line {line} holds {quoted(cell)}, which is not a "
+            "plain number (a title or a header must start with #)"
+        ) from None

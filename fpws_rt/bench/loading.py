@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -27,10 +28,12 @@ def load_bench(path: str | os.PathLike[str], files: Mapping[str, Path] | None = 
     `files` says where calibration files have moved to, by the names written in the bench file.
     """
     path = Path(os.path.expanduser(path)).absolute()  # noqa: PTH111 (Path's raises for ~nobody)
+    notes: list[str] = []
     try:
-        return bench_from_text(read_text(path), path, files)
+        bench = bench_from_text(read_text(path, notes), path, files)
     except BenchError as error:
-        raise BenchError(f"{path}: {error}") from None
+        raise BenchError("\n  ".join([f"{path}: {error}", *notes])) from None
+    return replace(bench, notes=(*notes, *bench.notes))
 
 
 def bench_from_text(text: str, path: Path, moved: Mapping[str, Path] | None = None) -> Bench:

@@ -3,6 +3,7 @@
 import codecs
 import difflib
 import math
+import re
 import tomllib
 import unicodedata
 from collections.abc import Iterable
@@ -59,27 +60,33 @@ def nearest(word: str, known: Iterable[str]) -> str:
     return difflib.get_close_matches(word, list(known), n=1, cutoff=0)[0]
 
 
-def decode(content: bytes) -> str:
-    """Text in any encoding that editors save, with plain line ends."""
+def decode(content: bytes, notes: list[str] | None = None) -> str:
+    """Text in any encoding that editors save, with plain line ends. A guess goes to `notes`."""
     encoding = next((name for mark, name in BYTE_ORDER_MARKS if content.startswith(mark)), None)
     if encoding is None and 0 in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     try:
         text = content.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
         if encoding or content.startswith(codecs.BOM_UTF8):
             raise
         text = content.decode("cp1252")
+        if notes is not None:
+            number = len(content[: error.end].splitlines())
+            notes.append(
+                f"line {number} is not UTF-8, so the file is read as Windows-1252; "
+                "save it as UTF-8 if a name or a path looks wrong"
+            )
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, notes: list[str] | None = None) -> str:
     try:
         with path.open("rb") as file:
             content = file.read(MAX_TEXT_BYTES + 1)
         if len(content) > MAX_TEXT_BYTES:
             raise BenchError(f"it is larger than {MAX_TEXT_BYTES} bytes: is it the right file?")
-        return decode(content)
+        return decode(content, notes)
     except OSError as error:
         raise BenchError(f"cannot be read: {error.strerror}") from None
     except ValueError:
@@ -90,13 +97,23 @@ def parse(text: str, table: type[TableType]) -> TableType:
     try:
         given = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        hint = "; write a path with / or in 'single quotes'" if "\\" in text else ""
-        raise BenchError(f"not valid TOML: {error}{hint}") from None
+        raise BenchError(f"not valid TOML: {error}{_syntax_hint(text, str(error))}") from None
     try:
         return table.model_validate(given)
     except ValidationError as error:
         faults = [_describe(fault) for fault in error.errors()[:MAX_FAULTS_SHOWN]]
         raise BenchError("\n  ".join(faults)) from None
+
+
+def _syntax_hint(text: str, error: str) -> str:
+    place = re.search(r"at line (\d+), column (\d+)", error)
+    if not place:
+        return ""
+    written = text.split("\n")[int(place[1]) - 1]
+    character = written[int(place[2]) - 1 :][:1]
+    if not character.isascii():  # pasted from a page or a word processor
+        return f"; type the {unicodedata.name(character, 'character').lower()} there again, plainly"
+    return "; write a path with / or in 'single quotes'" if "\\" in written else ""
 
 
 def _describe(fault: Any) -> str:

@@ -93,10 +93,10 @@ def _camera_checks(bench: Bench) -> Iterator[Check]:
         second = camera.expose(band, seconds)
         wall_s = time.monotonic() - started
         usable = np.isfinite(bench.camera.calibrate(second.raw, second.exposure_s))[bench.hole]
-        if np.array_equal(first.raw, second.raw):
-            raise DeviceError("two frames are identical: is the camera frozen?")
         if not usable.any():
             raise DeviceError("every pixel of the hole is saturated or not finite")
+        if np.array_equal(first.raw, second.raw):
+            raise DeviceError("two frames are identical: is the camera frozen?")
         return (
             f"{second.raw.dtype}, {second.exposure_s:g} s exposed in {wall_s:.3g} s, "
             f"{usable.mean():.0%} of the hole usable"

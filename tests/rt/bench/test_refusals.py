@@ -83,6 +83,8 @@ MISTAKES = {
     "camera: must be one table": lambda text: text.replace("[camera]", "[[camera]]"),
     "dark_hole: is required": lambda text: text.partition("[dark_hole]")[0],
     "line 6": lambda text: text.replace("4.2e-3", "4,2e-3"),
+    "no-break space": lambda text: text.replace("format = 1", "format =\u00a01"),
+    "left double quotation mark": lambda text: text.replace('"lyot"', "“lyot”"),
     "single quotes": lambda text: text + 'weights = "C:\\Users\\w.fits"',
     "band: has more than the limit of 32": lambda text: text + BANDS,
     "is it the right file": lambda text: text + "#" * 2**20,
@@ -92,7 +94,7 @@ MISTAKES = {
 
 @pytest.mark.parametrize("reason", MISTAKES)
 def test_a_mistake_in_the_files_layout_is_named(tiny, tmp_path, reason):
-    (tmp_path / "bench.toml").write_text(MISTAKES[reason](tiny.text))
+    (tmp_path / "bench.toml").write_text(MISTAKES[reason](tiny.text), encoding="utf-8")
     with pytest.raises(BenchError, match=reason):
         load_bench(tmp_path / "bench.toml")
 

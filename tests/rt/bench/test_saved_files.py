@@ -39,6 +39,7 @@ def test_a_bench_file_in_any_form_is_the_same_bench(tiny, tmp_path, form):
     (tmp_path / "bench.toml").write_bytes(content)
     bench = load_bench(tmp_path / "bench.toml")
     assert (bench.fingerprint, bench.camera.device.driver) == (tiny.fingerprint, "zmq")
+    assert ["Windows-1252" in note for note in bench.notes] == [True] * ("code page" in form)
 
 
 def as_fits(*parts):
@@ -159,7 +160,8 @@ SPOILT = {
     "complex numbers": (as_npy(FLAT_NM + 1j), {}),
     r"NaN or infinite in 1 places, first \[5, 10\]": (with_unit(HOLED), {}),
     r"has shape \[144\]": (as_npy(FLAT_NM.ravel()), {}),
-    "line 1 is not a row of numbers": (("x,y\n" + as_text(",")).encode(), {}),
+    "line 1 holds 'x'": (("x,y\n" + as_text(",")).encode(), {}),
+    "line 13 holds '#DIV/0!'": ((as_text(",") + "#DIV/0!,2\n").encode(), {}),
     "line 13 has 2 values": ((as_text(",") + "1,2\n").encode(), {}),
     "'1,250' may be 1.250 or 1250": (THOUSANDS, {"unit": "pm"}),
     "not FITS, .npy or a text table": (b"\x89PNG\r\n\x1a\n\x81", {}),
