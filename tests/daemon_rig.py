@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -15,6 +16,7 @@ import psutil
 from fpws_rt.bench import load_bench
 from fpws_rt.bench.editing import edited_text
 from fpws_services.client import Daemon
+from fpws_services.daemon.scheduling import wake_promptly
 from fpws_services.errors import NoDaemonError
 from fpws_services.storage import open_recording
 from fpws_sim.devices import frame_digest
@@ -189,6 +191,12 @@ class Rig:
             cwd=self.folder,
             timeout=PATIENCE_S,
         )
+
+    def serve_promptly(self):
+        """Schedule the server like the device services: real hardware waits for no core."""
+        self.server.stop()
+        with ThreadPoolExecutor(initializer=wake_promptly) as starter:
+            starter.submit(self.server.start).result()
 
     def levels(self):
         """What is on the mirrors, as one command."""

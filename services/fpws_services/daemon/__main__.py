@@ -11,6 +11,7 @@ from importlib import import_module
 from fpws_rt.errors import FpwsError, MismatchError
 from fpws_services.daemon.messages import Failed, Launch, decode
 from fpws_services.daemon.post import Post
+from fpws_services.daemon.scheduling import wake_promptly
 from fpws_services.daemon.service import Service
 from fpws_services.errors import DeviceError, exit_code
 
@@ -29,6 +30,8 @@ def main(name: str, descriptor: int) -> int:
     assert isinstance(launch, Launch)
     # A process that was frozen when its supervisor died is woken with this signal.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    if name in ("camera", "mirror"):
+        wake_promptly()
     post = Post(launch.sockets, name, launch.queue_frames)
     try:
         module = import_module(f"fpws_services.daemon.{name}")

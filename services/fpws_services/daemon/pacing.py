@@ -9,7 +9,7 @@ from fpws_services.daemon.board import Board
 from fpws_services.daemon.messages import Order
 
 # The estimator may fall this many plans behind. Then the camera waits, and no frame is lost.
-MOST_PLANS = 8
+MOST_PLANS = 16
 # Exposure that must have taken its real time before the camera is believed to be on the clock.
 CLOCKED_S = 2.0
 # A plan from an old belief learns less than one from a new belief. Accept that only where the
