@@ -10,6 +10,7 @@ from fpws_services.client import Daemon
 from fpws_services.storage import RunFolder, StorageError
 
 REFRESH_S = 1.0
+PLACES = {"loop": "following the loop", "best": "at the best hole", "unknown": "not confirmed"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,11 @@ class Sighting:
     @property
     def age_s(self) -> float:
         return time.monotonic() - self.heard_s
+
+
+def mirror_place(status: dict[str, Any]) -> str:
+    """Where the mirrors are, in words."""
+    return str(PLACES.get(status["mirror"], status["mirror"]))
 
 
 def follow(daemon: Daemon) -> Iterator[Sighting]:

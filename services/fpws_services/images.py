@@ -58,6 +58,14 @@ def largest(values: FloatArray) -> float:
     return float(np.max(np.abs(values[np.isfinite(values)]), initial=0.0))
 
 
+def working_gains(gains: FloatArray, stuck: list[tuple[int, int]]) -> FloatArray:
+    """With NaN at each stuck (row, column), whose gain of 0 would wash out a colour scale."""
+    gains = gains.copy()
+    for place in stuck:
+        gains[place] = np.nan
+    return gains
+
+
 def decades(values: FloatArray, faint_percent: float = 2.0) -> tuple[int, int]:
     """The powers of ten that span the positive values, but for the faintest few."""
     values = values[np.isfinite(values) & (values > 0)]

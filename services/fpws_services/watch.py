@@ -14,7 +14,7 @@ from rich.text import Text
 
 from fpws_services.client import Daemon
 from fpws_services.errors import NoDaemonError
-from fpws_services.following import Sighting, follow
+from fpws_services.following import Sighting, follow, mirror_place
 from fpws_services.text import printable
 
 # A log needs no line a second: one comes this often, or when the state changes.
@@ -105,7 +105,8 @@ def screen(sighting: Sighting) -> RenderableType:
     health.add_row(services, latency)
 
     body = Table.grid()
-    for part in (facts, "", health, "", *map(_event, status["events"][-EVENTS_SHOWN:])):
+    parts: list[RenderableType] = [facts, "", health, ""]
+    for part in parts + [_event(event) for event in status["events"][-EVENTS_SHOWN:]]:
         body.add_row(part, style="dim" if sighting.link == "lost" else "")
     return Group(_headline(sighting), "", body)
 
@@ -119,7 +120,7 @@ def _facts(snapshot: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Exposure", f"{_exposure(status)}, duty cycle {duty}, science {science}"
     lost = (f"{status[f'{why}_frames']} {why}" for why in ("rejected", "skipped", "unrecorded"))
     yield "Frames", ", ".join(filter(None, [*lost, status["recording_problem"]]))
-    yield "Mirrors", status["mirror"]
+    yield "Mirrors", mirror_place(status)
     for mirror in snapshot["mirrors"]:
         text = f"{mirror['name']}: {1e9 * np.std(mirror['surface_m']):.1f} nm rms"
         yield "", f"{text}, up to {np.max(mirror['headroom']):.0%} of its range"

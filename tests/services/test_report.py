@@ -138,6 +138,9 @@ def test_limits_are_ranked_and_a_close_second_is_named():
     ranked = [(limit.key, round(limit.share, 6), limit.leading) for limit in rank_limits(budget)]
     assert ranked == [("drift", 0.5, True), ("photons", 0.3, True), ("stroke", 0.2, False)]
     assert rank_limits({"photons": 0.0}) == []
+    under_a_planet = rank_limits(budget | {"incoherent": 1e-8})
+    assert [limit.key for limit in under_a_planet if limit.leading] == ["incoherent"]
+    assert [limit.key for limit in under_a_planet if limit.of_starlight] == ["drift"]
 
 
 @pytest.mark.usefixtures("undrawn")

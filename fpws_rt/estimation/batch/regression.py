@@ -91,7 +91,7 @@ def _solve_shared(solution: Solution, numbers: range, run: Runner) -> SharedRegr
         information += own_information
         evidence += own_evidence
     shared = SharedRegression(size)
-    shared.mean = solution.shared
+    shared.mean[:] = solution.shared
     shared.add(information, evidence)
     return shared
 

@@ -31,8 +31,7 @@ PANEL = 8 * ROWS  # rows of P that are used twice while they are in the second-l
 ROUNDING_MARGIN = 1e-12
 
 
-@intrinsic
-def _add_tile(_: Any, c: Any, a: Any, b: Any, corners: Any, depth: Any) -> Any:
+def _tile_code(_: Any, c: Any, a: Any, b: Any, corners: Any, depth: Any) -> Any:
     """c[ci:ci+ROWS, cj:cj+COLUMNS] += a[ai:ai+ROWS, k:k+depth] @ b[k:k+depth, bj:bj+COLUMNS].
 
     `corners` is (ci, cj, ai, bj, k). The rows of b and c must be contiguous.
@@ -85,6 +84,9 @@ def _add_tile(_: Any, c: Any, a: Any, b: Any, corners: Any, depth: Any) -> Any:
             builder.store(result, target, align=8)
 
     return types.void(c, a, b, types.UniTuple(types.intp, 5), types.intp), generate
+
+
+_add_tile: Any = intrinsic(_tile_code)  # called without the first argument, which is numba's
 
 
 @njit

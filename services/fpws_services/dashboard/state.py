@@ -10,7 +10,7 @@ import numpy as np
 from fpws_rt.arrays import FloatArray
 from fpws_rt.records import Findings, SkyMap
 from fpws_services import wire
-from fpws_services.following import Sighting
+from fpws_services.following import Sighting, mirror_place
 from fpws_services.images import (
     DETECTION_SIGMAS,
     centred_axis,
@@ -20,6 +20,7 @@ from fpws_services.images import (
     significance,
     step,
     surroundings,
+    working_gains,
 )
 
 # A picture is thinned to this many samples across: about as many as its panel can show.
@@ -46,6 +47,7 @@ def page_state(sighting: Sighting) -> dict[str, Any]:
         "link": sighting.link,
         "age_s": sighting.age_s,
         "status": snapshot["status"],
+        "mirror_place": mirror_place(snapshot["status"]),
         "history": snapshot["history"],
         "events": snapshot["events"],
         "camera": _camera(snapshot, unprobed or latest, "Camera") if latest else None,
@@ -111,11 +113,11 @@ def _mirrors(snapshot: dict[str, Any], findings: Findings) -> Iterator[Panel]:
         name, surface_nm, used = mirror["name"], 1e9 * mirror["surface_m"], 100 * mirror["headroom"]
         y, x = (np.arange(size, dtype=float) for size in surface_nm.shape)
         stuck = [
-            (actuator["column"], actuator["row"])
+            (actuator["row"], actuator["column"])
             for actuator in snapshot["status"]["stuck_actuators"]
             if actuator["mirror"] == name
         ]
-        shared = {"axes": ACTUATORS, "marks": stuck, "symbol": "x"}
+        shared = {"axes": ACTUATORS, "marks": [place[::-1] for place in stuck], "symbol": "x"}
         yield _panel(
             x,
             y,
@@ -142,7 +144,7 @@ def _mirrors(snapshot: dict[str, Any], findings: Findings) -> Iterator[Panel]:
                 x,
                 y,
                 learnt[name].gains,
-                _about(1, learnt[name].gains, at_least=0.01),
+                _about(1, working_gains(learnt[name].gains, stuck), at_least=0.01),
                 title=f"{name}: gains",
                 note=f"{len(stuck)} stuck (×)" if stuck else "none stuck",
                 unit="Gain (ratio to bench file)",

@@ -24,6 +24,7 @@ def write_frames(recording: Recording, folder: Path, on_frame: Callable[[], None
         return
     bench, camera, count = recording.bench, recording.bench.camera, len(sequences)
     raw_dtype = recording.raw_dtype
+    stored_dtype: np.dtype[Any]
     if raw_dtype.itemsize <= 2 and raw_dtype.kind == "u":
         stored_dtype, zero = np.dtype(np.int16), UINT16_ZERO
     else:

@@ -9,7 +9,14 @@ from fpws_rt.arrays import FloatArray
 from fpws_rt.bench import Bench
 from fpws_rt.bench.model import Mirror
 from fpws_rt.records import MirrorMap, SkyMap, SurfaceMap
-from fpws_services.images import DETECTION_SIGMAS, centred_axis, on_camera, significance, step
+from fpws_services.images import (
+    DETECTION_SIGMAS,
+    centred_axis,
+    on_camera,
+    significance,
+    step,
+    working_gains,
+)
 from fpws_services.report import drawing
 from fpws_services.report.drawing import BLUE, GREY, INTENSITY, ORANGE, even_scale, panels
 from fpws_services.report.views import BandView, radial_profile, starlight
@@ -105,7 +112,8 @@ def shape(mirror: Mirror, surface_m: FloatArray) -> Figure:
 def gains(learnt: MirrorMap, stuck: list[tuple[int, int]]) -> Figure:
     figure, (left, right) = panels()
     unit = "(ratio to the bench file)"
-    drawing.show_actuators(left, learnt.gains, even_scale(learnt.gains, 1.0), f"Gain {unit}")
+    scale = even_scale(working_gains(learnt.gains, stuck), 1.0)
+    drawing.show_actuators(left, learnt.gains, scale, f"Gain {unit}")
     scale = Normalize(0, even_scale(learnt.gain_sigmas).vmax)
     drawing.show_actuators(right, learnt.gain_sigmas, scale, f"1σ {unit}")
     for row, column in stuck:
@@ -138,9 +146,8 @@ def limit_curve(sky: SkyMap) -> tuple[FloatArray, FloatArray]:
     rings = (radius_lod / step(sky.x_lod)).astype(int)
     members = [rings == ring for ring in np.unique(rings)]
     sigma = [np.median(sky.point_flux_sigma[seen][ring]) for ring in members]
-    return np.array([radius_lod[ring].mean() for ring in members]), DETECTION_SIGMAS * np.array(
-        sigma
-    )
+    radii_lod = [radius_lod[ring].mean() for ring in members]
+    return np.array(radii_lod), DETECTION_SIGMAS * np.array(sigma)
 
 
 def detection_limit(sky: SkyMap) -> Figure:

@@ -40,8 +40,8 @@ WORDS = {
     ),
     "incoherent": (
         "incoherent light",
-        "This light does not interfere with the star, so no mirror can "
-        "remove it. It is not counted in the contrast.",
+        "This light does not interfere with the star, so no mirror can remove it. It is not "
+        "counted in the contrast.",
         "See whether the planet image explains it. If not, look for stray light, ghosts, jitter "
         "or a second polarisation, and take a fresh dark.",
     ),
@@ -58,7 +58,8 @@ class Limit:
     help: str
     intensity: float
     share: float  # of all the light accounted for
-    leading: bool
+    leading: bool  # the largest, or close to it
+    of_starlight: bool  # the largest of those that a mirror could remove
 
 
 def rank_limits(budget: dict[str, float]) -> list[Limit]:
@@ -68,6 +69,8 @@ def rank_limits(budget: dict[str, float]) -> list[Limit]:
     if not total:
         return []
     largest = max(known.values())
+    ranked = sorted(known.items(), key=lambda item: -item[1])
+    of_starlight = next((key for key, value in ranked if key != "incoherent" and value), None)
     return [
         Limit(
             key,
@@ -75,6 +78,7 @@ def rank_limits(budget: dict[str, float]) -> list[Limit]:
             intensity=value,
             share=value / total,
             leading=value >= CLOSE_SHARE * largest,
+            of_starlight=key == of_starlight,
         )
-        for key, value in sorted(known.items(), key=lambda item: -item[1])
+        for key, value in ranked
     ]

@@ -12,6 +12,8 @@ from fpws_services.storage import Recording
 
 # How many frames at each end of a run are looked through, for each band: a few blocks' worth.
 FRAMES_SEARCHED = 24
+# A ring with less than this share of the fullest one's pixels only clips a corner of the hole.
+THINNEST_RING = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,15 +63,16 @@ def radial_profile(bench: Bench, values: FloatArray) -> tuple[FloatArray, FloatA
     rings = np.broadcast_to((radius_lod * bench.camera.px_per_lod).astype(int), values.shape)
     usable = np.isfinite(values)
     counts = np.bincount(rings[usable])
+    kept = counts > THINNEST_RING * counts.max(initial=0)
     radii, sums = (
-        np.bincount(rings[usable], np.broadcast_to(weights, values.shape)[usable])[counts > 0]
+        np.bincount(rings[usable], np.broadcast_to(weights, values.shape)[usable])[kept]
         for weights in (radius_lod, values)
     )
-    return radii / counts[counts > 0], sums / counts[counts > 0]
+    return radii / counts[kept], sums / counts[kept]
 
 
 def _mean(bench: Bench, frames: list[Frame]) -> FloatArray:
     """The mean of frames by their exposure; NaN where none has the pixel."""
     stack = np.ma.masked_invalid([normalised(bench, frame) for frame in frames])
     mean = np.ma.average(stack, axis=0, weights=[frame.exposure_s for frame in frames])
-    return np.asarray(mean.filled(np.nan))
+    return np.asarray(np.ma.filled(mean, np.nan))

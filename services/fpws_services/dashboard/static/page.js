@@ -96,10 +96,10 @@ function showLost(reason) {
   showLink("lost", "lost", `No data: ${reason}.${age}`, false);
 }
 
-function showFigures(status) {
+function showFigures({ status, mirror_place }) {
   const budget = status.exposure_budget_s == null ? "" : ` of ${status.exposure_budget_s} s`;
   const figures = {
-    run: `${status.run_dir} · ${status.estimator} · mirrors: ${status.mirror}`,
+    run: `${status.run_dir} · ${status.estimator} · mirrors ${mirror_place}`,
     contrast: scientific(status.contrast),
     "contrast-note": `± ${scientific(status.contrast_sigma)}`,
     exposure: `${fixed(status.exposure_s, status.exposure_s < 100 ? 1 : 0)} s`,
@@ -149,7 +149,7 @@ function show(state) {
     ];
     showLink("live", status.state, notices.filter(Boolean).join(" "), state.may_command);
   }
-  showFigures(status);
+  showFigures(state);
   fillTable("services", Object.entries(status.services).map(([name, { state, fault, restarts }]) =>
     [fault ? "warning" : state, name, fault ? `${state}: ${fault}` : state, restarts]));
   fillTable("latency", Object.entries(status.latency_s).map(([stage, { median, p99 }]) =>
