@@ -20,6 +20,7 @@ from fpws_services.daemon.messages import SERVICES
 from fpws_services.storage import RunFolder, open_recording
 from fpws_services.supervisor.child import SILENCE_S
 from fpws_sim import SimulatedBench
+from recorded_run import fpws
 from wire_strategies import envelopes
 
 QUICK = {"camera": {"timeout_s": 3.0}, "mirror": {"timeout_s": 3.0}}
@@ -107,7 +108,8 @@ def test_bad_frames_are_never_used_and_hold_the_loop_if_they_persist(tmp_path):
         # With its devices silent, a daemon still ends, and says what it could not do.
         rig.server.inject("missing", np.inf)
         rig.server.inject("ignored", np.inf)
-        run.process.terminate()
+        run.until(lambda status: "mirror" in status["held"])
+        assert fpws("stop", "--control", run.control) == 4
         summary = run.finish(code=4)
         assert "may not be in their safe state" in run.output
         assert rig.audit(run.run_dir) == summary["frames"] - summary["rejected_frames"]

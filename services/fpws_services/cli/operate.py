@@ -68,6 +68,8 @@ def stop(as_json: Json = False, control: Control = None, key: Key = None) -> Non
     except NoDaemonError:
         pass
     _tell(facts | {"state": "finished"}, as_json)
+    if facts["mirror"] == "unknown" and facts["held"]:
+        raise DeviceError("the run has ended, but the mirrors did not acknowledge their safe state")
 
 
 def _daemon(control: Control, key: Key, timeout_s: float = 5.0) -> "Daemon":

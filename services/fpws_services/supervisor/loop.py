@@ -189,6 +189,7 @@ class Supervisor:
     def _abort(self, error: FpwsError) -> None:
         if self.error is None:
             self.error, self._steering.stopping = error, True
+            self._steering.held = printable(str(error))
             self._steering.mismatched = exit_code(error) == exit_code(MismatchError())
             self.tell("error", str(error))
 
