@@ -4,6 +4,7 @@ import numpy as np
 
 from fpws_rt.arrays import ComplexArray, FloatArray
 from fpws_rt.control.step import Stepper
+from fpws_rt.estimation.measurements import CURVATURE_ERROR
 from fpws_rt.optics.mirror import mirror_phase
 
 # Opposite pairs in each band of a block: twice the least that gives a complex field.
@@ -59,7 +60,8 @@ class Probes:
         stepper, height_m = self.stepper, self.tallest_m
         shape = self.shapes(height_m)[0]
         up, down = (stepper.predictor.field(self.centre + sign * shape) for sign in (1, -1))
-        error = stepper.jacobian_error**2 * stepper.light((up + down) / 2 - field)
+        curved = stepper.light((up + down) / 2 - field)
+        error = (CURVATURE_ERROR * stepper.jacobian_error) ** 2 * curved
         clean = (ERROR_SHARE * tolerable_variance / max(error, 1e-300)) ** 0.25
         visible = np.sqrt(least_light / max(self.light(height_m), 1e-300))
         well = np.sqrt(FULLEST_WELL * full_well)

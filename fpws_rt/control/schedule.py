@@ -23,8 +23,9 @@ PROBE_SHARES = (0.04, 0.16)
 LATENESS = 0.4
 # With no drift to be seen, the hole is still probed this often, in seconds of exposure.
 LONGEST_CYCLE_S = 300.0
-# Digging has stopped paying when doubling the time leaves more than this share of the light.
-STALLED = 0.85
+# Digging has stopped paying when doubling the time leaves more than this share of the light; or
+# the second share, on a bench that drifts. Photons alone would leave half.
+STALLED, STALLED_BY_DRIFT = 0.85, 0.6
 # No verdict on that before this many blocks, nor on drift before it has lasted this many.
 FEWEST_BLOCKS, DRIFTING_BLOCKS = 14, 3
 # The optics are still being learnt while the Jacobian's error falls by this factor a block.
@@ -62,13 +63,15 @@ class Schedule:
         block_s = GROWTH * self.spent_s
         drifting = belief.drift_per_s * block_s**2 > self.photon_variance_s * self.speckle_share
         self.drifting_blocks = self.drifting_blocks + 1 if drifting else 0
+        drifts = self.drifting_blocks >= DRIFTING_BLOCKS
         if self.phase != "holding":
             lowest = min([belief.contrast, *(contrast for _, contrast in self.history[-1:])])
             self.history.append((self.spent_s, lowest))
             times, contrasts = np.array(self.history).T
-            earlier = contrasts[times <= self.spent_s / 2].min(initial=np.inf)
-            self.stalled = len(times) >= FEWEST_BLOCKS and bool(lowest > STALLED * earlier)
-        if self.stalled or self.drifting_blocks >= DRIFTING_BLOCKS:
+            left = lowest / contrasts[times <= self.spent_s / 2].min(initial=np.inf)
+            drifts = drifts and bool(left > STALLED_BY_DRIFT)
+            self.stalled = not drifts and len(times) >= FEWEST_BLOCKS and bool(left > STALLED)
+        if self.stalled or drifts:
             self.phase = "holding"
         elif not (self.phase == "learning" and learning):
             self.phase = "digging"

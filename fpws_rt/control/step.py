@@ -143,7 +143,8 @@ class Stepper:
     def _descend(self, belief: Belief, best: Step) -> Step:
         """Gauss-Newton. A bold step's second-order light is large, and the next turns remove it,
         so the cost may rise on the way."""
-        command, field, move = belief.command, belief.field, np.zeros(len(self.reach))
+        command, field = belief.command, belief.field
+        move: FloatArray = np.zeros(len(self.reach))
         lowest = start = self.light(field)
         for turn in range(LINEARISATIONS):
             before = lowest

@@ -28,7 +28,8 @@ class Digest:
 class Coefficients(Protocol):
     """A posterior over states that begin with the shared unknowns."""
 
-    mean: FloatArray
+    @property
+    def mean(self) -> FloatArray: ...
 
     @property
     def draws(self) -> FloatArray: ...

@@ -16,8 +16,12 @@ COST_PER_DECADE = 1.0
 MAX_COST_PER_BLOCK = 4.0
 # Evidence fades by this factor each block, because a bench changes over a night.
 MEMORY = 0.95
+# From block to block, the natural logarithm of the real variance scatters about a hypothesis by
+# this much. A step's error is much the less regular, so it cannot pass for drift.
+STEP_SCATTER, DRIFT_SCATTER = 1.0, 0.25
 # The variances that a block is asked about, in normalised intensity.
-_VARIANCES = np.logspace(-16, -1, 121)
+_VARIANCES = np.logspace(-16, -1, 181)
+_SIGMAS = np.linspace(-2.5, 2.5, 11)
 
 
 class Disturbance:
@@ -48,14 +52,17 @@ class Disturbance:
 
         `log_likelihood` gives that of the block's innovations for each of several added variances.
         """
-        table = log_likelihood(_VARIANCES)
+        table, logs = log_likelihood(_VARIANCES), np.log(_VARIANCES)
 
-        def cost(variances: FloatArray | float) -> FloatArray:
-            logs = np.log(np.maximum(variances, _VARIANCES[0]))
-            return np.asarray(table.max() - np.interp(logs, np.log(_VARIANCES), table))
+        def cost(variances: FloatArray | float, table: FloatArray = table) -> FloatArray:
+            at = np.log(np.maximum(variances, _VARIANCES[0]))
+            return np.asarray(table.max() - np.interp(at, logs, table))
 
-        hypotheses = STEP_FACTORS[:, None] * step_variance + DRIFTS_PER_S * elapsed_s
-        self.evidence = MEMORY * self.evidence - cost(hypotheses).clip(max=MAX_COST_PER_BLOCK)
+        blurred = np.max(table - ((logs[:, None] - logs) / DRIFT_SCATTER) ** 2 / 2, axis=1)
+        steps = np.multiply.outer(np.exp(STEP_SCATTER * _SIGMAS), STEP_FACTORS * step_variance)
+        costs = cost(steps[..., None] + DRIFTS_PER_S * elapsed_s, blurred)
+        least = np.min(costs + _SIGMAS[:, None, None] ** 2 / 2, axis=0)
+        self.evidence = MEMORY * self.evidence - least.clip(max=MAX_COST_PER_BLOCK)
         expected = self.expected(step_variance, elapsed_s)
         if cost(expected) < MAX_COST_PER_BLOCK:
             return expected

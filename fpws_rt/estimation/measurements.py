@@ -15,6 +15,9 @@ UNKNOWN_FIELD = 1e-2
 GATE_SIGMAS = 5.0
 # Real light is never more than this many times brighter than its brightest neighbour.
 SHARPEST_LIGHT = 2.0
+# The part of a change of field that is not linear in the command errs by this many times as much
+# as the linear part: it spans twice the mirror's bandwidth, where the optics are least well learnt.
+CURVATURE_ERROR = 3.0
 # The median of |z| for a normal variable.
 MEDIAN_DEVIATION = 0.6745
 
@@ -82,7 +85,7 @@ def error_kernel(
     is [frames, actuators], and `changes` is [frames, modes or pixels].
     """
     powers = np.sum(abs(jacobian) ** 2, axis=0)
-    curved = changes - offsets @ jacobian.T
+    curved = CURVATURE_ERROR * (changes - offsets @ jacobian.T)
     return np.asarray(((offsets * powers) @ offsets.T + (curved @ curved.conj().T).real) / pixels)
 
 

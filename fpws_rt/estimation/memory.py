@@ -21,7 +21,7 @@ def run_bytes(estimator: str, bench: Bench, egf_terms: int) -> int:
     modes = min(speckles + 20 * np.sqrt(speckles), pixels)  # those of the edge add to the count
     kernels = 8 * modes * grid_for(bench).samples ** 2 * (bands * len(planes_of(bench)) + 4)
     controller = (3 * 16 + 8 * DRAWS) * bands * pixels * actuators + 4 * 8 * actuators**2
-    total = PROCESSES_BYTES + 2 * kernels + controller
+    total: float = PROCESSES_BYTES + 2 * kernels + controller
     if estimator == "egf":
         total += 2 * 8 * bands * pixels * (2 * egf_terms + 2) ** 2
     elif estimator != "pairwise":

@@ -21,7 +21,7 @@ def in_pixels(
     """Each pixel's field and its variance."""
     both = np.hstack([basis, 1j * basis])
     variance = sum(np.sum(part @ covariance * part, axis=1) for part in (both.real, both.imag))
-    return both @ mean, np.asarray(variance)
+    return np.asarray(both @ mean, complex), np.asarray(variance)
 
 
 def sensed_amplitudes(

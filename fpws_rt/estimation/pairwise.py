@@ -1,6 +1,7 @@
 """Pairwise probing on the bench as drawn: each block's field from that block alone."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -96,7 +97,9 @@ class PairwiseEstimator:
         return {name: np.array(getattr(self._belief, name)) for name in _STORED}
 
     def restore(self, state: Arrays) -> None:
-        stored = {n: np.array(state[n]) if state[n].ndim else state[n].item() for n in _STORED}
+        stored: dict[str, Any] = {
+            n: np.array(state[n]) if state[n].ndim else state[n].item() for n in _STORED
+        }
         self._belief = replace(self._belief, **stored)
 
     def inherit(self, state: Arrays, elapsed_s: float) -> None:

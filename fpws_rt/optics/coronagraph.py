@@ -49,7 +49,7 @@ def vortex(samples: int, charge: int) -> Convolution:
     frequency: FloatArray = Grid(period, 1 / period).axis_m
     ramp = np.exp(1j * charge * np.arctan2(frequency[:, None], frequency))
     offsets = fft.fftfreq(2 * samples, 1 / (2 * samples))
-    inverse = np.exp(2j * np.pi * np.outer(offsets, frequency)) / period
+    inverse = np.asarray(np.exp(2j * np.pi * np.outer(offsets, frequency)) / period, complex)
     return Convolution(fft.fft2(sandwich(inverse, ramp, inverse)))
 
 

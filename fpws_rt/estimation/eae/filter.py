@@ -27,7 +27,8 @@ class EaeFilter:
     """Does what `Core` describes."""
 
     def __init__(self, bench: Bench) -> None:
-        self.optics, self.anchor = Optics(bench), np.zeros(bench.command_size)
+        self.optics = Optics(bench)
+        self.anchor: FloatArray = np.zeros(bench.command_size)
         self.noise, self.disturbance, self.lessons = NoiseLevels(), Disturbance(), Lessons()
         # While θ is not being learnt, its error is part of the model's error.
         self.frozen_error = self.lessons.error

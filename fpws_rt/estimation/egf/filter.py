@@ -44,7 +44,8 @@ class EgfFilter:
             SharedRegression(self.unknowns.size),
             slice(0, self.unknowns.size),
         )
-        self.anchor = self._last_anchor = np.zeros(self.bench.command_size)
+        self.anchor: FloatArray = np.zeros(self.bench.command_size)
+        self._last_anchor = self.anchor
         self.noise, self.disturbance = NoiseLevels(), Disturbance()
         self._steps = np.zeros((len(bands), self.pixels[0].pixels), complex)
         # The last is the relative error of a predicted change that the shared unknowns leave.
@@ -89,7 +90,7 @@ class EgfFilter:
         variances = []
         for band, pixels in enumerate(self.pixels):
             step = self.model.changes(command[None], self._last_anchor, band)
-            both_parts = np.outer([1, 1j], np.ones(pixels.pixels))
+            both_parts = np.array([[1], [1j]], complex).repeat(pixels.pixels, axis=1)
             rows = self.model.series[band].rows(step.spectra[[0, 0]], both_parts)
             cross, spread = pixels.project(rows)
             cross[:, :2] = spread

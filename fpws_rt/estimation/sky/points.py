@@ -28,7 +28,7 @@ class Responses:
 
     def __init__(self, view: SkyView, by_cell: FloatArray) -> None:
         self.view, self.near_hole = view, by_cell[view.near_hole]
-        self.scale = np.ones(by_cell.shape[-1])  # of each datum, in all that follows
+        self.scale: FloatArray = np.ones(by_cell.shape[-1])  # of each datum, in all that follows
         along_y, along_x = _cardinal_splines(view)
         coefficients = np.tensordot(along_y.c, along_x.c @ by_cell, 1)
         self._spline = interpolate.NdBSpline((along_y.t, along_x.t), coefficients, 3)
@@ -68,7 +68,7 @@ class Responses:
         """Points that explain the data, added one at a time at the matched filter's peak."""
         cells, places = self.near_hole * self.scale, self.view.cells_lod[self.view.near_hole]
         norms = np.linalg.norm(cells, axis=1).clip(np.finfo(float).tiny)
-        points = np.zeros((0, 3))
+        points: FloatArray = np.zeros((0, 3))
         while len(points) < MAX_CANDIDATES:
             sigmas = cells @ (data - self.light(points)) / norms
             peak = sigmas.argmax()

@@ -23,7 +23,7 @@ class Sky:
         self._view = SkyView(bench)
         self._stacks = [Stack(self._view, band) for band in range(len(bench.bands))]
         self._solution: Solution | None = None
-        self._detected = np.zeros(self._view.shape)
+        self._detected: FloatArray = np.zeros(self._view.shape)
         self._background, self._weight_at_fit = 0.0, 0.0
 
     def light(self, commands: FloatArray, band: int) -> FloatArray:
