@@ -22,7 +22,7 @@ from fpws_sim.faults import FAULTS
 from tests.daemon_rig import Rig, wait_until
 
 TIMEOUT_S = 1.0  # of the devices
-FRAME_S = 0.02  # of real time for each frame
+FRAME_S = 0.04  # of real time for each frame
 OVERLAPPING_SHARE = 1 / 3
 SIGNALS = {"killed": signal.SIGKILL, "frozen": signal.SIGSTOP, "terminated": signal.SIGTERM}
 WEIGHTS = {
@@ -104,8 +104,10 @@ def main() -> int:
     parser.add_argument("--estimator", default="auto")
     args = parser.parse_args()
     mirror = {"timeout_s": TIMEOUT_S}
-    camera = mirror | {"exposure_range_s": [0.001, 0.2]}
-    with tempfile.TemporaryDirectory() as name, Rig(name, camera=camera, mirror=mirror) as rig:
+    camera = mirror | {"exposure_range_s": [0.005, 0.05]}
+    # Bright enough for the shortest frame to show whether the star is there.
+    tables = {"camera": camera, "mirror": mirror, "band": {"peak_e_per_s": 1e9}}
+    with tempfile.TemporaryDirectory() as name, Rig(name, **tables) as rig:
         rig.server.devices.on_exposure = lambda e: (rig.server.log.append(e), time.sleep(FRAME_S))
         drill, started = Drill(rig, args.estimator, args.seed), time.monotonic()
         faults = drill.random.choices(list(WEIGHTS), list(WEIGHTS.values()), k=args.faults - 1)

@@ -211,7 +211,7 @@ class Rig:
         assert len(set(digests)) == len(used), "a frame was used twice"
         for frame, digest in zip(used, digests, strict=True):
             truth = truths[digest]
-            assert not truth.fault, f"frame {frame.sequence} was {truth.fault}"
+            assert not truth.fault, f"frame {frame.sequence} of {frame.exposure_s} s: {truth.fault}"
             assert (bench.bands[frame.band].name, frame.exposure_s) == (
                 truth.band,
                 truth.exposure_s,

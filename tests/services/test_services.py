@@ -179,6 +179,19 @@ def test_a_dead_cameras_last_frame_holds_the_loop_until_a_new_one_comes(serve):
     wait_until(lambda: camera.work() and not camera.fault)
 
 
+def test_resume_accepts_a_dimmer_star_but_never_a_closed_shutter(serve):
+    rig, camera = serve(CameraService)
+    shoot(camera, 1, 1.0)
+    ledger = camera.board.ledger(None)
+    camera.board.star_e_per_s[0] = 0.0
+    camera.board.restore(ledger)  # as --resume does
+    for epoch, flux_scale, accepted in ((2, 0.0, False), (3, 0.02, True)):
+        rig.sim.truth = rig.sim.truth.model_copy(update={"flux_scale": flux_scale})
+        assert shoot(camera, 2 * epoch, 1.0).frame is None
+        camera.direct(Directive(epoch, "run", retries=epoch))
+        assert (shoot(camera, 2 * epoch + 1, 1.0).frame is not None) == accepted
+
+
 def test_a_camera_that_freezes_on_a_stale_frame_does_not_pass_it_off_as_fresh(serve):
     rig, camera = serve(CameraService, camera={"free_running": True})
     shoot(camera, 1)

@@ -56,11 +56,14 @@ class Board(ctypes.Structure):
 
     def ledger(self, budget_s: float | None) -> Arrays:
         counts = {name: np.array(getattr(self, name)) for name in LEDGER}
-        return counts | {"budget_s": np.array(budget_s or np.inf)}
+        star = np.trim_zeros(np.array(self.star_e_per_s), "b")
+        return counts | {"budget_s": np.array(budget_s or np.inf), "star_e_per_s": star}
 
     def restore(self, ledger: Arrays) -> None:
         for name in LEDGER:
             setattr(self, name, ledger[name].item())
+        star = np.ravel(ledger.get("star_e_per_s", ()))[:MOST_BANDS]
+        self.star_e_per_s[: star.size] = star.tolist()
 
 
 def memory_file() -> IO[bytes]:

@@ -53,7 +53,7 @@ class CameraService(Service):
     def directed(self, previous: Directive) -> None:
         self._exposer.restart_duty_cycle()
         if self.directive.retries != previous.retries:
-            self._screen.forget_star()  # the operator may have dimmed it
+            self._screen.accept_dimmer_star()
             self._retry.reset()
 
     def handle(self, message: Message) -> None:

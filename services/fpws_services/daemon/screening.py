@@ -47,6 +47,7 @@ class Screen:
         watched = np.flatnonzero(around if around.sum() >= LEAST_WATCH_PIXELS else near)
         self._watched = watched[:: math.ceil(watched.size / WATCH_PIXELS)]
         self._rank = int(WATCH_QUANTILE * self._watched.size)
+        self._dimmed_e_per_s: dict[int, float] = {}  # by band
 
     def electrons(self, exposure: Exposure, band: int) -> FloatArray:
         """The calibrated frame. Raises `FrameError`, saying why, if it must not be used."""
@@ -73,8 +74,10 @@ class Screen:
         rate = self._board.star_e_per_s[band]
         return 4 * SEEN_SIGMAS * self._noise_e(0.0) / rate if rate else 0.0
 
-    def forget_star(self) -> None:
-        self._board.star_e_per_s[:] = [0.0] * len(self._board.star_e_per_s)
+    def accept_dimmer_star(self) -> None:
+        """Take the light that the rejected frames still showed, if any, as the new level."""
+        for band, rate in self._dimmed_e_per_s.items():
+            self._board.star_e_per_s[band] = rate
 
     def _noise_e(self, exposure_s: float) -> float:
         variance = self._camera.read_variance_e2 + self._camera.dark_e_per_s * exposure_s
@@ -86,7 +89,11 @@ class Screen:
         level = float(np.partition(electrons.take(self._watched), self._rank)[self._rank])
         light_e, expected_e = level - QUANTILE_OF_NOISE * noise_e, rate * exposure_s
         dark = light_e < LOST_SHARE * expected_e + UNSEEN_SIGMAS * noise_e
+        seen = light_e > SEEN_SIGMAS * noise_e
         if dark and expected_e > SEEN_SIGMAS * noise_e:
+            if seen:
+                self._dimmed_e_per_s[band] = light_e / exposure_s
             raise FrameError("the star is lost")
-        if light_e > SEEN_SIGMAS * noise_e:
+        if seen:
+            self._dimmed_e_per_s.pop(band, None)
             self._board.star_e_per_s[band] = min(light_e / exposure_s, FORGETTING * rate or np.inf)
