@@ -1,6 +1,6 @@
 """Does a run from `align`'s output dig as deep as one from the true values?
 
-    python -m benchmarks.alignment [--example tiny] [--budget 60] [--seeds 1]
+    python -m benchmarks.alignment [--example tiny] [--budget 100] [--seeds 1]
 
 In each of the eight orientations, the bench file is also wrong by half a pixel in the star, 5% in
 the scale, a factor of two in the flux, and in the mirror's gain, shift and rotation.
@@ -56,7 +56,7 @@ def dig(described: Bench, true: Bench, seed: int, budget_s: float) -> FloatArray
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--example", default="tiny")
-    parser.add_argument("--budget", type=float, default=60.0, help="seconds of exposure a dig")
+    parser.add_argument("--budget", type=float, default=100.0, help="seconds of exposure a dig")
     parser.add_argument("--seeds", type=int, default=1, help="for each orientation")
     arguments = parser.parse_args()
     ratios, right, measured = [], 0, 0

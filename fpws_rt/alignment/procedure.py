@@ -94,7 +94,7 @@ def _measure(station: Station, tell: Callable[[str], object]) -> Alignment:
     benches = (_corrected(bench, keys[0]), _corrected(bench, keys[1]))
     if chosen is None and any(surface.distance_m for surface in bench.surfaces):
         tell("learning the speckles, to tell a half turn from a negative gain")
-        chosen = better_twin(station, benches, band)
+        chosen = better_twin(station, benches, band, tell)
     return Alignment(
         keys=keys[chosen or 0],
         bench=benches[chosen or 0],

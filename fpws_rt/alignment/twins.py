@@ -5,6 +5,7 @@ for one side of the star crosses it shifted one way, and the twin would shift it
 estimator learns the same frames under each, and the one that predicts the next frames better wins.
 """
 
+from collections.abc import Callable
 from itertools import chain
 
 import numpy as np
@@ -41,7 +42,9 @@ def decisive(log_ratios: FloatArray) -> int:
     )
 
 
-def better_twin(station: Station, benches: tuple[Bench, Bench], band: int) -> int | None:
+def better_twin(
+    station: Station, benches: tuple[Bench, Bench], band: int, tell: Callable[[str], object]
+) -> int | None:
     """The index of the bench that the speckles favour, or None if they favour neither."""
     bench = benches[0]
     estimators = [make_estimator(ESTIMATOR, twin) for twin in benches]
@@ -59,6 +62,7 @@ def better_twin(station: Station, benches: tuple[Bench, Bench], band: int) -> in
     seconds = bench.camera.allowed_exposure(min(aim_e / rate, LONGEST_S))
     log_ratios: list[float] = []
     for block in range(MAX_BLOCKS):
+        tell(f"  block {block + 1} of at most {MAX_BLOCKS}")
         probes = sizes * rng.standard_normal((PAIRS, len(flat)))
         pairs = [[station.take(Shot(s * p, band, seconds)) for s in (1, -1)] for p in probes]
         if block >= LEARNING_BLOCKS:

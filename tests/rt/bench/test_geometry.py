@@ -166,3 +166,22 @@ def test_a_padded_mask_is_centred_and_scaled_as_stated(tiny_with, tmp_path):
     pupil, grid = optics.stops["pupil"], optics.grid
     np.testing.assert_allclose(centroid(pupil, grid.axis_m), 0, atol=1e-9)
     assert pupil.sum() * grid.sample_m**2 == pytest.approx(np.pi * 2.1e-3**2, rel=0.01)
+
+
+def test_lopsided_masks_act_alike_in_the_model_and_the_simulator(tiny_with, tmp_path):
+    y, x = (np.indices((128, 128)) - 63.5) / 128
+
+    def soft(radius):
+        return np.exp(-((np.hypot(y, x) / radius) ** 12))
+
+    masks = {"pupil": soft(0.46) * (0.7 + x / 2), "apodiser": 0.6 + y / 2, "stop": soft(0.35)}
+    masks["stop"] *= 0.6 + (x - 2 * y) / 3
+    for name, values in masks.items():
+        fits.writeto(tmp_path / f"{name}.fits", values)
+    files = {"apodiser": "apodiser.fits", "lyot_stop": "stop.fits", "lyot_stop_fraction": None}
+    bench = tiny_with(pupil={"mask": "pupil.fits"}, coronagraph=files)
+    np.testing.assert_array_equal(bench.coronagraph.apodiser.values, masks["apodiser"])
+    command = 1e-8 * np.random.default_rng(0).normal(size=144)
+    simulated = simulated_field(SimulatedBench(bench, PRESETS["perfect"]), command)[bench.hole]
+    error = Optics(bench).field(command, 0) - simulated
+    assert np.linalg.norm(error) < 0.02 * np.linalg.norm(simulated)
