@@ -18,7 +18,15 @@ from fpws_services.storage import RunFolder
 from fpws_sim import PRESETS
 from tests.daemon_rig import Rig
 
-EXPOSURE_S = 0.02  # at most, so that the frames are many for the estimator's work
+# The tiny bench made smaller still, and with short exposures, so that the frames come quickly.
+TABLES = {
+    "pupil": {"diameter_m": 2e-3},
+    "band": {"peak_e_per_s": 1e9},
+    "mirror": {"actuators": [6, 6]},
+    "coronagraph": {"mask_radius_lod": 1.2},
+    "camera": {"shape": [16, 16], "star_px": [8, 8], "exposure_range_s": [0.001, 0.02]},
+    "dark_hole": {"inner_lod": 1.5, "outer_lod": 2.3},
+}
 SAMPLE_S = 0.5
 # A leak of 100 bytes a frame would pass this. The allocator's own unevenness does not.
 MOST_GROWTH_MIB = 5.0
@@ -49,11 +57,7 @@ def main() -> int:
     parser.add_argument("--frames", type=int, default=100_000)
     parser.add_argument("--estimator", default="auto")
     args = parser.parse_args()
-    camera = {"exposure_range_s": [0.001, EXPOSURE_S]}
-    with (
-        tempfile.TemporaryDirectory() as name,
-        Rig(name, truth=PRESETS["drift"], camera=camera, band={"peak_e_per_s": 1e9}) as rig,
-    ):
+    with tempfile.TemporaryDirectory() as name, Rig(name, truth=PRESETS["drift"], **TABLES) as rig:
         run = rig.run("--estimator", args.estimator)
         services = run.digs_on()["services"]
         processes = {name: psutil.Process(facts["pid"]) for name, facts in services.items()}
@@ -76,7 +80,7 @@ def main() -> int:
     print(f"{summary['frames']} frames in {checkpoint.blocks} blocks: ", end="")
     print(f"{summary['skipped_frames']} skipped, {summary['unrecorded_frames']} not recorded")
     print(f"Least eigenvalue of any correlation matrix: {least:.1e}")
-    print(f"True contrast: from {truth['raw_contrast']:.1e}, held at {truth['held_contrast']:.1e}")
+    print(f"True contrast: from {truth['raw_contrast']:.1e} to {truth['contrast']:.1e}")
     return int(not least > 0 or (late - early > [MOST_GROWTH_MIB, 0]).any())
 
 
