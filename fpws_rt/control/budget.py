@@ -17,7 +17,7 @@ def uncorrected_light(stepper: Stepper, belief: Belief, step: Step) -> dict[str,
     middle = len(belief.field) // 2
     one_colour = unlimited
     if len(belief.field) > 1:
-        one_colour = min(stepper.unlimited_light(belief, slice(middle, middle + 1)), unlimited)
+        one_colour = min(stepper.unlimited_light(belief, middle), unlimited)
     limited = left - unlimited - dac_steps
     stroke = limited if freedom.is_pressed(step.command) else 0.0
     return {

@@ -12,6 +12,7 @@ from scipy import linalg, sparse
 from fpws_rt.arrays import BoolArray, ComplexArray, FloatArray
 from fpws_rt.bench.model import Bench
 from fpws_rt.control.freedom import Freedom
+from fpws_rt.control.hole_rows import HoleRows
 from fpws_rt.estimation.contrast import pixel_weights
 from fpws_rt.estimation.interface import Predictor
 from fpws_rt.records import Belief
@@ -50,6 +51,7 @@ class Stepper:
     def __init__(self, bench: Bench, predictor: Predictor) -> None:
         self.bench, self.predictor, self.freedom = bench, predictor, Freedom(bench)
         self.roots = np.sqrt(pixel_weights(bench))
+        self.rows = HoleRows(self.roots, predictor.bases())
         self._factor: tuple[BoolArray, FloatArray] | None = None
         self.caution, self.boldness = 1.0, BOLDNESS
         # The coefficients last seen, and the covariance of a step that their uncertainty gives.
@@ -65,7 +67,7 @@ class Stepper:
             errors = self.predictor.jacobian_errors(belief.command)
             posterior = np.zeros(self.normal.shape, np.float32)
             for error in errors:
-                posterior += _gram(self._stacked(error).astype(np.float32)) / len(errors)
+                posterior += _gram(self._stacked(error)) / len(errors)
             self._learnt = np.array(coefficients), posterior
         self.uncertainty = self._learnt[1].astype(float)
         self.jacobian_error = float(
@@ -101,14 +103,13 @@ class Stepper:
         move = self._solve(belief, belief.command, belief.field, np.zeros(len(self.reach)))
         return self._applied(belief, belief.command + self.freedom.free @ move)
 
-    def unlimited_light(self, belief: Belief, bands: slice = slice(None)) -> float:
-        """What the last step's damping would leave in some bands, were they all that mattered and
-        the mirrors without limits. Linear."""
-        count = len(belief.field)
-        rows = self.jacobian.reshape(2, count, -1, len(self.reach))[:, bands]
-        share = rows.shape[1] / count
-        rows = rows.reshape(-1, len(self.reach))
-        field = self._flat(belief.field).reshape(2, count, -1)[:, bands].ravel()
+    def unlimited_light(self, belief: Belief, band: int | None = None) -> float:
+        """What the last step's damping would leave, were the mirrors without limits, and were
+        this band all that mattered. Linear."""
+        at, share = (
+            (slice(None), 1) if band is None else (self.rows.bands[band], 1 / len(belief.field))
+        )
+        rows, field = self.jacobian[at], self.rows.field(belief.field)[at]
         normal = (self.normal if share == 1 else _gram(rows)) + self.caution * self.uncertainty
         move = linalg.cho_solve(linalg.cho_factor(normal, check_finite=False), field @ rows)
         return float(np.sum((field - rows @ move) ** 2) / share)
@@ -119,7 +120,7 @@ class Stepper:
 
     def _boldest_caution(self, belief: Belief) -> float:
         """The least caution whose step adds a tolerable variance, and is still worth taking."""
-        field = self._flat(belief.field)
+        field = self.rows.field(belief.field)
         noise = float(np.sum(self.roots**2 * belief.field_variance))
         caution = min(self.caution * RUNG, 1.0)
         lowest = max(caution / RUNG**3, LEAST_CAUTION)
@@ -170,7 +171,7 @@ class Stepper:
         freedom, stiffness = self.freedom, STIFFNESS * self.reach.max()
         rules, at_anchor = freedom.rules @ freedom.free, freedom.rules @ belief.command
         lower, upper = freedom.planning_lower - at_anchor, freedom.planning_upper - at_anchor
-        pull = self.normal @ move - self._flat(field) @ self.jacobian
+        pull = self.normal @ move - self.rows.field(field) @ self.jacobian
         binding = abs(rules).sum(axis=1) > 0
         values = rules @ move
         for _ in range(MAX_LIMIT_PASSES):
@@ -198,19 +199,12 @@ class Stepper:
         return Step(command, field, float(move @ self.uncertainty @ move))
 
     def _linearise(self, command: FloatArray) -> None:
-        self.jacobian = self._stacked(self.predictor.jacobian(command))
+        self.jacobian = self._stacked(self.predictor.mode_jacobians(command)).astype(float)
         self.normal, self._factor = _gram(self.jacobian), None
 
-    def _stacked(self, jacobian: ComplexArray) -> FloatArray:
-        """[2 × bands × pixels, degrees of freedom], weighted."""
-        weighted = (jacobian * self.roots[:, None].astype(jacobian.real.dtype)).reshape(
-            -1, jacobian.shape[-1]
-        )
-        return np.asarray(np.vstack([weighted.real, weighted.imag]) @ self.freedom.free)
-
-    def _flat(self, field: ComplexArray) -> FloatArray:
-        weighted = (field * self.roots).ravel()
-        return np.concatenate([weighted.real, weighted.imag])
+    def _stacked(self, by_band: list[ComplexArray]) -> FloatArray:
+        """[rows, degrees of freedom]."""
+        return np.asarray(self.rows.jacobian(by_band) @ self.freedom.free.astype(np.float32))
 
 
 def _gram(rows: FloatArray) -> FloatArray:

@@ -40,8 +40,14 @@ class Predictor(Protocol):
     def jacobian(self, command: FloatArray) -> ComplexArray:
         """[bands, hole pixels, actuators]: field for each metre of surface, at a command."""
 
-    def jacobian_errors(self, command: FloatArray) -> ComplexArray:
-        """[draws, bands, hole pixels, actuators]: errors of the Jacobian, drawn from the posterior.
+    def bases(self) -> list[ComplexArray]:
+        """For each band, [hole pixels, modes]: orthonormal fields that span all that can change."""
+
+    def mode_jacobians(self, command: FloatArray) -> list[ComplexArray]:
+        """The Jacobian on those bases: [modes, actuators] for each band."""
+
+    def jacobian_errors(self, command: FloatArray) -> list[list[ComplexArray]]:
+        """Errors of `mode_jacobians`, drawn from the posterior.
 
         They leave out `Belief.model_error`. There may be no draws.
         """

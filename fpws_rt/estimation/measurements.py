@@ -15,6 +15,8 @@ UNKNOWN_FIELD = 1e-2
 GATE_SIGMAS = 5.0
 # Real light is never more than this many times brighter than its brightest neighbour.
 SHARPEST_LIGHT = 2.0
+# The share of the hole's pixels that cosmic rays may hit in one frame without raising its mean.
+CLIPPED_SHARE = 0.005
 # The part of a change of field that is not linear in the command errs by this many times as much
 # as the linear part: it spans twice the mirror's bandwidth, where the optics are least well learnt.
 CURVATURE_ERROR = 3.0
@@ -71,7 +73,10 @@ class Measurements:
     def dimmest(self) -> float:
         """The hole's mean brightness in the dimmest frame; infinite if there is none."""
         usable = ~np.isnan(self.intensities)
-        means = np.nansum(self.intensities, axis=1) / usable.sum(axis=1).clip(1)
+        light = np.nan_to_num(self.intensities)
+        # No speckle is as narrow as a cosmic ray, so the brightest few pixels count as the next.
+        ceiling = np.quantile(light, 1 - CLIPPED_SHARE, axis=1, keepdims=True, method="lower")
+        means = np.minimum(light, ceiling).sum(axis=1) / usable.sum(axis=1).clip(1)
         return float(np.min(means, where=usable.any(axis=1), initial=np.inf))
 
 

@@ -9,6 +9,7 @@ from fpws_rt.arrays import Arrays, ComplexArray, FloatArray
 from fpws_rt.bench.model import Bench
 from fpws_rt.estimation.contrast import contrast_of
 from fpws_rt.estimation.measurements import (
+    CURVATURE_ERROR,
     UNKNOWN_FIELD,
     Measurements,
     cosmic_rays,
@@ -121,7 +122,8 @@ class PairwiseEstimator:
         prior = np.tile(UNKNOWN_FIELD * modes.strengths**2 / 2, 2)
         fitted = sensed_amplitudes(modes.basis, sensed, np.zeros(len(prior)), np.diag(prior))
         field, variance = in_pixels(modes.basis, *fitted)
-        return field, variance + error**2 * abs(field) ** 2, int(hit.sum())
+        curved = CURVATURE_ERROR**2 * np.mean(abs(changes.mean(axis=0)) ** 2)
+        return field, variance + error**2 * (abs(field) ** 2 + curved), int(hit.sum())
 
 
 _STORED = (

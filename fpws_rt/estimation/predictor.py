@@ -33,14 +33,19 @@ class OpticsPredictor:
     def jacobian(self, command: FloatArray) -> ComplexArray:
         return np.array([self.optics.jacobian(command, band) for band in self.bands])
 
-    def jacobian_errors(self, command: FloatArray) -> ComplexArray:
-        draws = self.belief.model.get("draws", ())
-        errors = np.zeros((len(draws), *self.belief.field.shape, len(command)), np.complex64)
+    def bases(self) -> list[ComplexArray]:
+        return [self.optics.modes(band).basis for band in self.bands]
+
+    def mode_jacobians(self, command: FloatArray) -> list[ComplexArray]:
+        return [self.optics.mode_jacobian(command, band) for band in self.bands]
+
+    def jacobian_errors(self, command: FloatArray) -> list[list[ComplexArray]]:
+        draws, errors = self.belief.model.get("draws", ()), []
         if self.unknowns is not None and len(draws):
-            coefficients, here = self.unknowns.folded, self.jacobian(command)
-            for error, draw in zip(errors, draws, strict=True):
+            coefficients, here = self.unknowns.folded, self.mode_jacobians(command)
+            for draw in draws:
                 self.unknowns.fold(coefficients + draw)
-                error[:] = self.jacobian(command) - here
+                errors.append(list(map(np.subtract, self.mode_jacobians(command), here)))
             self.unknowns.fold(coefficients)
         return errors
 

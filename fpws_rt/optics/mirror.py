@@ -64,7 +64,7 @@ class MirrorSurface:
         """[..., actuators] to [..., samples, samples], in metres."""
         flat = (commands * self.gains).reshape(-1, self.mirror.size)
         shape = (*commands.shape[:-1], self.grid.samples, self.grid.samples)
-        return np.asarray(flat @ self.influences).reshape(shape)
+        return np.asarray(self._by_sample @ flat.T).T.reshape(shape)
 
     def geometry_slopes(self, command: FloatArray) -> FloatArray:
         """[GEOMETRY, samples²]: the derivative of `heights` with respect to each error."""
@@ -97,11 +97,11 @@ class MirrorSurface:
         within = np.add.outer(np.arange(patch) * grid.samples, np.arange(patch)).ravel()
         columns = np.add.outer(corners @ [grid.samples, 1], within).ravel().astype(np.int32)
         starts = (np.arange(mirror.size + 1) * patch**2).astype(np.int32)
-        self.influences, *self._slopes = (
+        influences, *self._slopes = (
             sparse.csr_array((values.ravel(), columns, starts), (mirror.size, grid.samples**2))
             for values in drawn
         )
-        self.single_influences = self.influences.astype(np.float32)
+        self._by_sample, self.single_influences = influences.T, influences.astype(np.float32)
 
 
 @cached

@@ -6,6 +6,7 @@ linearised. Single fields are in double precision, and batches of derivatives in
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -97,12 +98,14 @@ class Optics:
         fixed, mirrors = self._fixed[band][plane], self.planes[plane].mirrors
         if not mirrors:
             return fixed
-        heights = np.sum(
-            [self.mirrors[m].heights(commands[..., self.slices[m]]) for m in mirrors], 0
+        heights = reduce(
+            np.add, (self.mirrors[m].heights(commands[..., self.slices[m]]) for m in mirrors)
         )
-        return np.asarray(
-            fixed * np.exp(1j * mirror_phase(heights, self.bench.bands[band].wavelength_m))
-        )
+        phase = mirror_phase(heights, self.bench.bands[band].wavelength_m)
+        turned = np.empty(phase.shape, complex)
+        turned.real, turned.imag = np.cos(phase), np.sin(phase)  # quicker than a complex exp
+        turned *= fixed
+        return turned
 
     def kernels(self, command: FloatArray, band: int) -> Iterator[tuple[int, ComplexArray]]:
         """Each plane, last first, with its kernel [modes, samples, samples] (the paper's K).

@@ -6,7 +6,7 @@ All act on the last two axes of a batch, and keep its precision.
 from typing import Protocol
 
 import numpy as np
-from scipy import fft
+from scipy import fft, linalg
 
 from fpws_rt.arrays import ComplexArray, FloatArray
 from fpws_rt.optics.grid import Grid
@@ -41,25 +41,37 @@ class Convolution:
         return np.ascontiguousarray(fft.ifft(cropped, axis=-2, overwrite_x=True)[..., :rows, :])
 
 
-def fresnel_step(grid: Grid, wavelength_m: float, distance_m: float) -> Convolution:
-    """Propagation along the collimated beam: the spectrum gains exp(−jπλz·f²)."""
-    frequency = fft.fftfreq(grid.samples, grid.sample_m)
-    chirp = np.exp(-1j * np.pi * wavelength_m * distance_m * frequency**2)
-    return Convolution(np.outer(chirp, chirp))
+class Separable:
+    """One matrix along y, and one along x."""
 
-
-class Fraunhofer:
-    """A matrix Fourier transform from a pupil to any grid of spatial frequencies (in 1/m)."""
-
-    def __init__(self, grid: Grid, y_per_m: FloatArray, x_per_m: FloatArray) -> None:
-        self.rows = np.exp(-2j * np.pi * np.outer(y_per_m, grid.axis_m))
-        self.columns = np.exp(-2j * np.pi * np.outer(x_per_m, grid.axis_m))
+    def __init__(self, rows: ComplexArray, columns: ComplexArray) -> None:
+        self.rows, self.columns = rows, columns
 
     def forward(self, fields: ComplexArray) -> ComplexArray:
         return sandwich(self.rows, fields, self.columns)
 
     def adjoint(self, fields: ComplexArray) -> ComplexArray:
         return sandwich(self.rows.conj().T, fields, self.columns.conj().T)
+
+
+class Fraunhofer(Separable):
+    """A matrix Fourier transform from a pupil to any grid of spatial frequencies (in 1/m)."""
+
+    def __init__(self, grid: Grid, y_per_m: FloatArray, x_per_m: FloatArray) -> None:
+        super().__init__(
+            *(np.exp(-2j * np.pi * np.outer(f, grid.axis_m)) for f in (y_per_m, x_per_m))
+        )
+
+
+def fresnel_step(grid: Grid, wavelength_m: float, distance_m: float) -> Separable:
+    """Propagation along the collimated beam: the spectrum gains exp(−jπλz·f²).
+
+    At the sizes of these grids, two matrix products are quicker than the transforms.
+    """
+    frequency = fft.fftfreq(grid.samples, grid.sample_m)
+    chirp = np.exp(-1j * np.pi * wavelength_m * distance_m * frequency**2)
+    along_axis = linalg.circulant(fft.ifft(chirp))
+    return Separable(along_axis, along_axis)
 
 
 def sandwich(rows: ComplexArray, fields: ComplexArray, columns: ComplexArray) -> ComplexArray:

@@ -10,8 +10,8 @@ from fpws_rt.estimation.sky.stack import Stack
 from fpws_rt.estimation.sky.view import SkyView
 from fpws_rt.records import SkyMap
 
-# The light to subtract is solved again when a few pixels are this many sigmas away from it, and
-# the stacks' weight has grown by this factor. Fainter light does the starlight's estimate no harm.
+# The light to subtract is solved again when a few pixels, or all together, are this many sigmas
+# away from it, and the stacks' weight has grown by this factor. Fainter light does no harm.
 UNEXPLAINED_PIXELS, UNEXPLAINED_SIGMAS = 3, 4.0
 REFIT_GROWTH = 2.0
 
@@ -75,7 +75,8 @@ class Sky:
         if weight <= REFIT_GROWTH * self._weight_at_fit:
             return
         sigmas = self._stacks[band].sigmas_beyond(self._detected, self._background)
-        if np.sum(abs(sigmas) > UNEXPLAINED_SIGMAS) >= UNEXPLAINED_PIXELS:
+        glow = abs(sigmas.sum()) > UNEXPLAINED_SIGMAS * np.sqrt(len(sigmas))
+        if glow or np.sum(abs(sigmas) > UNEXPLAINED_SIGMAS) >= UNEXPLAINED_PIXELS:
             self._detected, self._background = self._solve().significant()
             self._weight_at_fit = weight
 
