@@ -1,12 +1,13 @@
 """The EGF's update at the paper's size, beside FilterPy, NumPy and the processor's peak."""
 
 import tracemalloc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import psutil
 from filterpy.kalman import KalmanFilter
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from benchmarks.speed.timing import Row, gemm, race, require_same
 from fpws_rt.arrays import FloatArray
@@ -57,12 +58,13 @@ def rows() -> Iterator[Row]:
     tracemalloc.stop()
     ours = PixelFilters(np.ones((PIXELS, STATES)))
 
+    own_update = partial(update, ours)
     by_frame, by_block = NumpyFilters(), NumpyFilters()
     scalar, vector = KalmanFilter(STATES, 1), KalmanFilter(STATES, FRAMES)
     product, operations = gemm()
     with threadpool_limits(1):
         seconds = race(
-            ours=lambda: update(ours),
+            ours=own_update,
             scalar=lambda: [
                 scalar.update(measured[0, t], H=design[0, t, None]) for t in range(FRAMES)
             ],
@@ -94,13 +96,20 @@ def rows() -> Iterator[Row]:
     detail = f"{np.median(useful) / 1e9:.0f} of {np.median(peak) / 1e9:.0f} GFLOP/s"
     yield Row("EGF update, useful operations", "dgemm", useful / peak, 0.6, detail=detail)
 
-    def on_threads(threads: int) -> None:
-        with threadpool_limits(threads):
-            update(ours)
+    def on_threads(threads: int, task: Callable[[], object]) -> Callable[[], None]:
+        def limited() -> None:
+            with pools.limit(limits=threads):
+                task()
+
+        return limited
 
     if (psutil.cpu_count() or 1) > 1:
-        seconds = race(one=lambda: on_threads(1), two=lambda: on_threads(2))
-        detail = f"{np.median(FRAMES / seconds['two']):.0f} frames/s"
+        pools = ThreadpoolController()
+        seconds = race(one=on_threads(1, own_update), two=on_threads(2, own_update))
+        # Apart, since BLAS's idle threads spin for a while. It shows what the second core is worth.
+        gemms = race(one=on_threads(1, product), two=on_threads(2, product))
+        detail = f"{np.median(FRAMES / seconds['two']):.0f} frames/s; "
+        detail += f"dgemm gains {np.median(gemms['one'] / gemms['two']):.2f}"
         speedup = seconds["one"] / seconds["two"]
         yield Row("EGF update on two threads", "one thread", speedup, 1.7, detail=detail)
 

@@ -24,6 +24,7 @@ ROWS = 6
 LANES = 8 if binding.get_host_cpu_features().get("avx512f") else 4
 COLUMNS = 2 * LANES
 CACHE_LINE_BYTES = 64
+LINE = CACHE_LINE_BYTES // 8  # doubles
 PANEL = 8 * ROWS  # rows of P that are used twice while they are in the second-level cache
 
 # The variances of the states and of their projections are raised by this share in each update. It
@@ -55,14 +56,6 @@ def _tile_code(_: Any, c: Any, a: Any, b: Any, corners: Any, depth: Any) -> Any:
             )
             return cgutils.pointer_add(builder, arrays[which].data, offset, kind.as_pointer())
 
-        byte = ir.IntType(8)
-        prefetch = cgutils.get_or_insert_function(
-            builder.module,
-            ir.FunctionType(ir.VoidType(), [byte.as_pointer(), index, index, index]),
-            "llvm.prefetch.p0",
-        )
-        for i in range(ROWS):  # the tile below is wanted soon, and is still in main memory
-            builder.call(prefetch, [at(0, ci, i + ROWS, cj, 0, byte), index(1), index(2), index(1)])
         sums = {
             (i, j): cgutils.alloca_once_value(builder, vector(None))
             for i in range(ROWS)
@@ -86,7 +79,27 @@ def _tile_code(_: Any, c: Any, a: Any, b: Any, corners: Any, depth: Any) -> Any:
     return types.void(c, a, b, types.UniTuple(types.intp, 5), types.intp), generate
 
 
-_add_tile: Any = intrinsic(_tile_code)  # called without the first argument, which is numba's
+def _prefetch_code(_: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """Start to bring matrix[row, column] from main memory. It may lie beyond the matrix."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        array = context.make_array(signature.args[0])(context, builder, values[0])
+        down, across = map(builder.mul, values[1:], cgutils.unpack_tuple(builder, array.strides))
+        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        address = cgutils.pointer_add(builder, array.data, builder.add(down, across), pointer)
+        prefetch = cgutils.get_or_insert_function(
+            builder.module,
+            ir.FunctionType(ir.VoidType(), [pointer, *[flag] * 3]),
+            "llvm.prefetch.p0",
+        )
+        builder.call(prefetch, [address, flag(0), flag(2), flag(1)])  # data, to the second level
+
+    return types.void(matrix, types.intp, types.intp), generate
+
+
+# Each is called without the first argument, which is numba's.
+_add_tile: Any = intrinsic(_tile_code)
+_prefetch: Any = intrinsic(_prefetch_code)
 
 
 @njit
@@ -95,7 +108,7 @@ def _aligned(shape: tuple[int, ...]) -> FloatArray:
     size = 1
     for length in shape:
         size *= length
-    spare = np.zeros(size + CACHE_LINE_BYTES // 8)
+    spare = np.zeros(size + LINE)
     start = -np.intp(spare.ctypes.data) % CACHE_LINE_BYTES // 8
     return spare[start : start + size].reshape(shape)
 
@@ -117,6 +130,10 @@ def _symmetric_product(P: FloatArray, Ht: FloatArray, PHt: FloatArray, frames: i
                 _add_tile(PHt, P, Ht, (i, t, i, t, 0), i + ROWS)
         for i in range(0, bottom - ROWS, ROWS):
             first = max(top, i + ROWS)
+            # This half works in the cache, so the next panel is fetched meanwhile, row by row.
+            for row in range(bottom + i * PANEL // bottom, bottom + (i + ROWS) * PANEL // bottom):
+                for column in range(0, row + ROWS, LINE):
+                    _prefetch(P, row, column)
             for t in range(0, frames, COLUMNS):
                 _add_tile(PHt, mirrored, Ht, (i, t, i, t, first), bottom - first)
 
@@ -133,9 +150,10 @@ def project(P: FloatArray, H: FloatArray, cross: FloatArray, S: FloatArray, thre
             PHt.fill(0.0)
             square.fill(0.0)
             scale.fill(0.0)
-            for k in range(states):
-                for t in range(frames):
-                    Ht[k, t] = H[pixel, t, k]
+            for first in range(0, frames, LINE):
+                for k in range(states):
+                    for t in range(first, min(first + LINE, frames)):
+                        Ht[k, np.uintp(t)] = H[pixel, np.uintp(t), k]
             _symmetric_product(P[pixel], Ht, PHt, frames)
             for i in range(0, frames, ROWS):
                 for t in range(0, min(i + ROWS, frames), COLUMNS):
@@ -195,6 +213,9 @@ def _downdate(P: FloatArray, W: FloatArray, minus_Wt: FloatArray) -> None:
         for k in range(i, i + ROWS):
             P[k, k] *= 1 + ROUNDING_MARGIN
         for j in range(0, i + ROWS, COLUMNS):
+            for row in range(i + ROWS, i + 2 * ROWS):  # the tile below is wanted soon
+                for column in range(j, j + COLUMNS, LINE):
+                    _prefetch(P, row, column)
             _add_tile(P, W, minus_Wt[j // COLUMNS], (i, j, i, 0, 0), minus_Wt.shape[1])
 
 
