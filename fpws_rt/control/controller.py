@@ -70,7 +70,7 @@ class Controller:
         probes = Probes(self.stepper, self._step.command, self._plans)
         brightest = max(probes.light(probes.tallest_m), 1e-300) * self._flux
         first_s = 2 * PAIRS * len(self.bench.bands) * FIRST_ELECTRONS / brightest
-        timing = schedule.timing(belief, first_s, left_s)
+        timing = schedule.timing(belief, first_s, self._block_s, left_s)
         memory_s = min(self._probed_s, self._drift_memory_s(belief))
         shots = block_shots(probes, self._step, belief, timing, left_s, memory_s)
         if not shots:

@@ -23,6 +23,8 @@ PROBE_SHARES = (0.04, 0.16)
 LATENESS = 0.4
 # With no drift to be seen, the hole is still probed this often, in seconds of exposure.
 LONGEST_CYCLE_S = 300.0
+# A cycle is at most this many times the one before, in case drift has been underestimated.
+CYCLE_GROWTH = 1.5
 # Digging has stopped paying when doubling the time leaves more than this share of the light; or
 # the second share, on a bench that drifts. Photons alone would leave half.
 STALLED, STALLED_BY_DRIFT = 0.85, 0.6
@@ -81,10 +83,12 @@ class Schedule:
         self.phase, self.spent_s, self.history = "recovering", 0.0, []
         self.drifting_blocks, self.stalled = 0, False
 
-    def timing(self, belief: Belief, first_s: float, remaining_s: float) -> Timing:
-        """`first_s` is what the brightest probes need for FIRST_ELECTRONS."""
+    def timing(self, belief: Belief, first_s: float, last_s: float, remaining_s: float) -> Timing:
+        """`first_s` is what the brightest probes need for FIRST_ELECTRONS, and `last_s` is how
+        long the block before was."""
         if self.phase == "holding":
             block_s, probe_share = self._cycle(belief)
+            block_s = min(block_s, CYCLE_GROWTH * last_s)
         else:
             first_s = min(first_s, LARGEST_FIRST_SHARE * (self.spent_s + remaining_s))
             block_s, probe_share = max(first_s, GROWTH * self.spent_s), 1 - DIGGING_SCIENCE_SHARE

@@ -15,7 +15,7 @@ COST_PER_DECADE = 1.0
 # No one block counts against a hypothesis by more than this, so a bump is not taken for drift.
 MAX_COST_PER_BLOCK = 4.0
 # Evidence fades by this factor each block, because a bench changes over a night.
-MEMORY = 0.95
+MEMORY = 0.99
 # From block to block, the natural logarithm of the real variance scatters about a hypothesis by
 # this much. A step's error is much the less regular, so it cannot pass for drift.
 STEP_SCATTER, DRIFT_SCATTER = 1.0, 0.25
