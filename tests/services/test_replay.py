@@ -26,7 +26,7 @@ def rig(tmp_path_factory):
 def night(rig):
     """A run of the default estimator, with some frames that the loop had to reject."""
     rig.server.inject("nan", count=2, after_frames=13)
-    run = rig.run("--exposure-budget", "1")
+    run = rig.run("--exposure-budget", "0.1")
     assert run.finish()["rejected_frames"] == 2
     return run.run_dir
 
@@ -51,7 +51,7 @@ def test_a_replay_of_a_moved_run_gives_the_live_estimate(night, tmp_path):
 
 
 def test_so_does_one_of_a_run_that_began_from_earlier_optics(rig, night, tmp_path):
-    run = rig.run("--start-from", night, "--exposure-budget", "0.1")
+    run = rig.run("--start-from", night, "--exposure-budget", "0.05")
     run.finish()
     assert_replay_is_the_live_estimate(run.run_dir, tmp_path / "again")
 

@@ -147,7 +147,7 @@ def test_limits_are_ranked_and_a_close_second_is_named():
 @pytest.mark.parametrize(
     ("limit", "changes", "truth", "budget_s"),
     [
-        ("photons", {"band": {"peak_e_per_s": 1e6}}, Truth(), 20),
+        ("photons", {"band": {"peak_e_per_s": 1e6}}, Truth(), 10),
         ("drift", {}, Truth(drift_m_per_sqrt_s=2e-10), 15),
         ("stroke", {"mirror": {"stroke_m": 5e-9}}, Truth(), 20),
         ("incoherent", {}, Truth(incoherent=1e-7), 20),
