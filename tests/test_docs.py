@@ -28,6 +28,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 COMMANDS = typer.main.get_command(application()).commands
 BUDGET_S = 0.02
+ADDRESSES = ("--control", "--key", "--host", "--endpoint", "--scheduler")
 OPERATOR = ("status", "pause", "resume", "flatten", "stop", "dashboard")
 
 
@@ -122,13 +123,13 @@ def follow(words, observatory):
         return
     name, *arguments = words
     given = COMMANDS[name].make_context(name, arguments).params
-    for key in filter(None, (given.get("key"), given.get("bench"))):
-        assert Path(key).is_file(), f"nothing has made {key}"
+    assert Path(given.get("bench") or "bench.toml").is_file(), "no earlier line makes this file"
+    words = without(words, *ADDRESSES)
     if name in ("run", "align") or given.get("devices"):
         words = ["bench.toml" if word == str(given["bench"]) else word for word in words]
 
     if name in OPERATOR:
-        follow_operator(without(words, "--key", "--host"), given, observatory)
+        follow_operator(words, given, observatory)
     elif name == "run":
         if given["run_dir"] and not given["resume"]:
             shutil.rmtree(given["run_dir"], ignore_errors=True)  # a page may make its own night1
@@ -195,6 +196,7 @@ def test_a_page_can_be_followed(page, observatory, tmp_path, monkeypatch):
             if isinstance(step, list):
                 follow(step, observatory)
                 continue
+            assert "://" not in step, "an address in Python cannot be replaced by the test's own"
             if "Daemon" in step:
                 observatory.live_daemon()
             run_to_its_end(sys.executable, "-c", step)
