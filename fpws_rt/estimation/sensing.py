@@ -9,11 +9,13 @@ from fpws_rt.estimation.measurements import Measurements
 
 # The first frames contradict the bench file if the probes' light, against the model's, has a
 # correlation below this, or is off by more than this factor. Benches within the priors stay
-# above 0.6, and within a factor of 1.5.
+# above 0.65, and within a factor of 1.5.
 MIN_PROBE_CORRELATION = 0.5
 MAX_PROBE_RATIO = 5.0
-# The verdict needs the probes to stand this many sigmas above the noise, over the whole hole.
-MIN_PROBE_SIGMAS = 30.0
+# The verdict needs the probes' light to vary by this many times the noise's variance.
+MIN_PROBE_SIGNAL = 4.0
+# Variations beyond this quantile may be cosmic rays.
+RAY_QUANTILE = 0.97
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,17 +61,31 @@ def probe_mismatch(frames: Measurements, changes: ComplexArray) -> str:
     usable = ~np.isnan(seen).any(axis=0)
     if usable.mean() < 0.5:
         return ""
-    noise = frames.variance(np.nan_to_num(frames.intensities))[paired][:, usable]
-    expected, seen = (x[:, usable] - x[:, usable].mean(axis=0) for x in (expected, seen))
-    if np.sum(expected**2 / noise) < MIN_PROBE_SIGMAS**2:
+    noise = np.sum(frames.variance(np.nan_to_num(frames.intensities))[paired][:, usable]) / 2
+    expected, seen = expected[:, usable], seen[:, usable]
+    speckles = np.median(seen, axis=0)
+    expected, seen = (_varying_part(light, speckles) for light in (expected, seen))
+    power = np.sum(expected**2)
+    if power < MIN_PROBE_SIGNAL * noise:
         return ""
-    ratio = np.sum(expected * seen) / np.sum(expected**2)
-    correlation = ratio * np.linalg.norm(expected) / max(np.linalg.norm(seen), 1e-300)
+    ratio = np.sum(expected * seen) / power
+    correlation = ratio * np.sqrt(power) / max(np.linalg.norm(seen), 1e-300)
     if correlation < MIN_PROBE_CORRELATION:
         return f"the probes' speckles are in the wrong places (correlation {correlation:.2f})"
     if not 1 / MAX_PROBE_RATIO < ratio < MAX_PROBE_RATIO:
         return f"the probes are {ratio:.2g} times as bright as the model says"
     return ""
+
+
+def _varying_part(light: FloatArray, speckles: FloatArray) -> FloatArray:
+    """[pairs, pixels] less what all pairs share, less flicker, and with cosmic rays cut down."""
+    varying = light - np.median(light, axis=0)
+    for _ in range(2):  # a ray spoils the fit of the flicker, and flicker raises the ceiling
+        ceiling = np.quantile(abs(varying), RAY_QUANTILE)
+        flicker = varying.clip(-ceiling, ceiling) @ speckles / max(speckles @ speckles, 1e-300)
+        varying = varying - np.outer(flicker, speckles)
+    varying = varying.clip(-ceiling, ceiling)
+    return np.asarray(varying - varying.mean(axis=0))
 
 
 def _opposites(changes: ComplexArray) -> np.ndarray:
