@@ -17,6 +17,8 @@ LARGEST_FIRST_SHARE = 0.02
 # While digging, this share of the time goes on unprobed frames: they check the estimate, and they
 # hold nearly all that is known of the planet.
 DIGGING_SCIENCE_SHARE = 0.05
+# They get this share once most of the light in the hole is not starlight, and so worth measuring.
+OBSERVING_SCIENCE_SHARE = 0.5
 # While holding, probes take a share of the time within this range.
 PROBE_SHARES = (0.04, 0.16)
 # Probes come often enough that drift between them adds this share to the noise that they leave.
@@ -91,7 +93,9 @@ class Schedule:
             block_s = min(block_s, CYCLE_GROWTH * last_s)
         else:
             first_s = min(first_s, LARGEST_FIRST_SHARE * (self.spent_s + remaining_s))
-            block_s, probe_share = max(first_s, GROWTH * self.spent_s), 1 - DIGGING_SCIENCE_SHARE
+            block_s = max(first_s, GROWTH * self.spent_s)
+            observing = belief.incoherent > belief.contrast
+            probe_share = 1 - (OBSERVING_SCIENCE_SHARE if observing else DIGGING_SCIENCE_SHARE)
         if remaining_s < 1.5 * block_s:
             block_s = remaining_s
         return Timing(block_s * probe_share, block_s * (1 - probe_share))
