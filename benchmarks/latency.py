@@ -14,6 +14,7 @@ from multiprocessing.synchronize import Semaphore
 
 import numpy as np
 import zmq
+from threadpoolctl import threadpool_limits
 
 from benchmarks.speed.timing import ROUNDS, Row
 from fpws_rt.arrays import FloatArray
@@ -135,7 +136,8 @@ def measure() -> tuple[list[FloatArray], list[FloatArray], FloatArray]:
 
 
 def rows() -> Iterator[Row]:
-    ours, bare, refreshing = measure()
+    with threadpool_limits(1):  # for the simulator
+        ours, bare, refreshing = measure()
     for name, share in (("median", 0.5), ("99th percentile", 0.99)):
         ours_s, bare_s = (np.array([np.quantile(w, share) for w in each]) for each in (ours, bare))
         detail = f"{np.median(ours_s) * 1e6:.0f} µs against {np.median(bare_s) * 1e6:.0f} µs"

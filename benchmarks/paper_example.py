@@ -9,6 +9,7 @@ import argparse
 import tempfile
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from fpws_services import open_recording
 from tests.daemon_rig import Rig
@@ -30,6 +31,7 @@ def main() -> int:
     parser.add_argument("--frames", type=int, default=10_000)
     parser.add_argument("--estimator", default="egf:230")
     args = parser.parse_args()
+    threadpool_limits(1)  # for the simulator
     with tempfile.TemporaryDirectory() as name, Rig(name, "demo", clock=True, **TABLES) as rig:
         rig.serve_promptly()
         run = rig.run("--estimator", args.estimator, "--exposure-budget", args.frames * EXPOSURE_S)

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import psutil
+from threadpoolctl import threadpool_limits
 
 from fpws_rt.arrays import Arrays, FloatArray
 from fpws_services.storage import RunFolder
@@ -57,6 +58,7 @@ def main() -> int:
     parser.add_argument("--frames", type=int, default=100_000)
     parser.add_argument("--estimator", default="auto")
     args = parser.parse_args()
+    threadpool_limits(1)  # for the simulator
     with tempfile.TemporaryDirectory() as name, Rig(name, truth=PRESETS["drift"], **TABLES) as rig:
         run = rig.run("--estimator", args.estimator)
         services = run.digs_on()["services"]
