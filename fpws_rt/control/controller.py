@@ -12,7 +12,7 @@ from fpws_rt.control.probes import PAIRS, Probes
 from fpws_rt.control.schedule import FIRST_ELECTRONS, Schedule
 from fpws_rt.control.shots import block_shots
 from fpws_rt.control.step import Step, Stepper
-from fpws_rt.errors import MismatchError
+from fpws_rt.control.verdict import Verdict, mismatch
 from fpws_rt.estimation.contrast import contrast_of, speckle_count
 from fpws_rt.estimation.measurements import UNKNOWN_FIELD
 from fpws_rt.estimation.registry import make_predictor
@@ -22,10 +22,9 @@ from fpws_rt.records import Belief, Outcome, Plan
 CLEANING_BLOCKS = 3.0
 # While holding, the Jacobian and the damping are refreshed once in this many blocks.
 STEERED_BLOCKS = 8
-# A hole this many times brighter than predicted, and than the best, has been lost.
-LOST = 30.0
-# If none of this many first steps helps, and the hole ends this much brighter, the run stops.
-FIRST_STEPS, BRIGHTENED = 4, 10.0
+# A hole this many times brighter than predicted, and than the best, has been lost. No prediction
+# counts for more than this many times the best, or the hole could be lost by degrees.
+LOST, FORESEEABLE = 30.0, 3.0
 # A remainder of the budget below this share of the time spent is not worth a block.
 CRUMBS = 0.005
 # Fields through the Lyot stop have about this many real degrees of freedom for each speckle,
@@ -45,6 +44,7 @@ class Controller:
         self._best = Outcome(np.zeros(bench.command_size), UNKNOWN_FIELD, UNKNOWN_FIELD)
         self._best_s = 0.0  # the belief's exposure when the best hole was measured
         self._plans = 0
+        self._verdict = Verdict()
         self._step: Step | None = None  # from the belief last seen
         self._seen_blocks = self._refreshed_blocks = -1
         self._stuck: set[tuple[str, int, int]] = set()  # already announced
@@ -57,7 +57,7 @@ class Controller:
         A belief that has been seen before gets more frames at the same centre, cheaply.
         """
         if belief.mismatch:
-            raise _mismatch(belief.mismatch)
+            raise mismatch(belief.mismatch)
         schedule = self.schedule
         # Rounding in the caller's sum must never take it over the budget.
         left_s = np.inf if remaining_s is None else remaining_s * (1 - 1e-9)
@@ -119,7 +119,6 @@ class Controller:
         if fresh:
             stepper.refresh(belief)
             self._refreshed_blocks = belief.blocks
-        self._check_first_steps(belief)
         if lost:
             return self._recover(belief)
         if belief.blocks:
@@ -128,6 +127,8 @@ class Controller:
             self._best = replace(self._best, command=belief.command)
         schedule.observe(belief, stepper.jacobian_error)
         if not belief.blocks:
+            if not belief.command.any():
+                self._verdict.begin()
             return Step(belief.command, belief.field, 0.0), ""
         if fresh:
             time_to_clean = schedule.blocks_left(remaining_s) > CLEANING_BLOCKS
@@ -135,6 +136,10 @@ class Controller:
             self._uncorrected = uncorrected_light(stepper, belief, step)
         else:
             step = stepper.steer(belief)
+        promised = stepper.light(step.field) + step.added_variance
+        self._verdict.stepped(
+            belief.contrast, belief.contrast - stepper.light(belief.field), promised
+        )
         self._best = replace(self._best, budget=self._budget(belief, self._best.contrast))
         return step, "; ".join(self._news(belief, phase))
 
@@ -150,20 +155,13 @@ class Controller:
             yield f"{mirror}: the actuator at row {row}, column {column} is stuck"
         self._stuck |= set(belief.stuck)
 
-    def _check_first_steps(self, belief: Belief) -> None:
-        """A bench that every early step brightens is not as described, whatever its probes show."""
-        history = self.schedule.history
-        if belief.blocks == len(history) + 1 == FIRST_STEPS + 1:
-            first, lowest = history[0][1], history[-1][1]
-            if lowest == first and belief.contrast > BRIGHTENED * first:
-                raise _mismatch(f"each of the first {FIRST_STEPS} steps made the hole brighter")
-
     def _is_lost(self, belief: Belief) -> bool:
         if self.schedule.phase == "recovering" or belief.blocks < 2:
             return False
-        step, expected = self._step, np.inf
+        step, best, predicted = self._step, self._aged(belief), np.inf
         if step is not None and np.array_equal(step.command, belief.command):
-            expected = self.stepper.light(step.field) + step.added_variance + self._aged(belief)
+            predicted = self.stepper.light(step.field) + step.added_variance
+        expected = best + min(predicted, FORESEEABLE * best)
         return belief.diverged or not belief.contrast < LOST * expected
 
     def _recover(self, belief: Belief) -> tuple[Step, str]:
@@ -172,6 +170,7 @@ class Controller:
             f"the hole rose from {self._best.contrast:.1e} to {belief.contrast:.1e}, which the "
             "model did not predict: returning to the best known shape, and digging again"
         )
+        self._verdict.lost()
         self.schedule.restart()
         self.stepper.chasten()
         self._probed_s = 0.0
@@ -202,10 +201,3 @@ class Controller:
         scale = contrast / max(sum(shares.values()), 1e-300)
         starlight = {cause: scale * light for cause, light in shares.items()}
         return starlight | {"incoherent": max(belief.incoherent, 0.0)}
-
-
-def _mismatch(cause: str) -> MismatchError:
-    return MismatchError(
-        f"the bench does not match its file: {cause}. "
-        "Run `fpws align` to measure the keys that are wrong."
-    )

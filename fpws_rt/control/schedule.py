@@ -27,9 +27,10 @@ LATENESS = 0.4
 LONGEST_CYCLE_S = 300.0
 # A cycle is at most this many times the one before, in case drift has been underestimated.
 CYCLE_GROWTH = 1.5
-# Digging has stopped paying when doubling the time leaves more than this share of the light; or
-# the second share, on a bench that drifts. Photons alone would leave half.
-STALLED, STALLED_BY_DRIFT = 0.85, 0.6
+# Digging has stopped paying when this many times the exposure leaves more than the first share of
+# the light; or the second, on a bench that drifts. Over a shorter span, bold steps would hide the
+# progress.
+SPAN, STALLED, STALLED_BY_DRIFT = 4.0, 0.75, 0.4
 # No verdict on that before this many blocks, nor on drift before it has lasted this many.
 FEWEST_BLOCKS, DRIFTING_BLOCKS = 14, 3
 # The optics are still being learnt while the Jacobian's error falls by this factor a block.
@@ -72,7 +73,7 @@ class Schedule:
             lowest = min([belief.contrast, *(contrast for _, contrast in self.history[-1:])])
             self.history.append((self.spent_s, lowest))
             times, contrasts = np.array(self.history).T
-            left = lowest / contrasts[times <= self.spent_s / 2].min(initial=np.inf)
+            left = lowest / contrasts[times <= self.spent_s / SPAN].min(initial=np.inf)
             drifts = drifts and bool(left > STALLED_BY_DRIFT)
             self.stalled = not drifts and len(times) >= FEWEST_BLOCKS and bool(left > STALLED)
         if self.stalled or drifts:

@@ -23,6 +23,8 @@ DIVERGED = 10.0
 # If one block raises the model's error by this factor, the optics themselves have changed, and
 # this share of the prior's variance is given back to every unknown.
 CHANGED_OPTICS, SHAKEN = 3.0, 0.1
+# If the first block leaves this relative error in every prediction, the bench file is wrong.
+USELESS_MODEL = 0.5
 # The share of the prior's variance that an idle bench regains each second: 1% a day.
 AGEING_PER_S = 0.01 / 86400
 
@@ -100,6 +102,8 @@ class LearningEstimator:
             if len(frames) and not diverged:
                 total += Digest(gated_pixels=self._observe_sky(frames, band, elapsed_s))
             measured.append(frames.dimmest())
+        if not tally.blocks and not self.mismatch and core.noise.model_error > USELESS_MODEL:
+            self.mismatch = "no optics near to those described explain the probes' speckles"
         if tally.blocks > 2 and core.noise.model_error > CHANGED_OPTICS * model_error:
             self._widen_unknowns(SHAKEN)
         self._release_odd_gains()

@@ -45,7 +45,7 @@ class EgfFilter:
             slice(0, self.unknowns.size),
         )
         self.anchor: FloatArray = np.zeros(self.bench.command_size)
-        self._last_anchor = self.anchor
+        self._last_anchor: FloatArray = self.anchor
         self.noise, self.disturbance = NoiseLevels(), Disturbance()
         self._steps = np.zeros((len(bands), self.pixels[0].pixels), complex)
         # The last is the relative error of a predicted change that the shared unknowns leave.

@@ -1,5 +1,7 @@
 """The loop in one process, against the simulator's own optics."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -98,13 +100,13 @@ def test_restored_state_carries_on_exactly(tiny, name):
 
 
 def test_drift_is_measured_and_held_with_most_time_on_science(tiny):
-    run = Run(tiny, Truth(drift_m_per_sqrt_s=2e-11), 400)
+    run = Run(tiny, Truth(drift_m_per_sqrt_s=2e-11), 300)
     held = [shot for plan in run.plans if plan.phase == "holding" for shot in plan.shots]
-    assert sum(shot.exposure_s for shot in held if shot.role == "science") > 250
+    assert sum(shot.exposure_s for shot in held if shot.role == "science") > 0.7 * 300
     before = run.sim.field(0)[tiny.hole]
-    run.sim.wait(400)
+    run.sim.wait(300)
     frozen = np.mean(abs(run.sim.field(0)[tiny.hole] - before) ** 2)
-    assert 1 / 3 < run.result.belief.drift_per_s * 400 / frozen < 3
+    assert 1 / 3 < run.result.belief.drift_per_s * 300 / frozen < 3
     assert run.report["held_contrast"] < frozen / 10
 
 
@@ -114,7 +116,7 @@ def test_after_a_bump_the_mirror_returns_to_the_best_hole_and_digs_again(tiny, n
         if len(run.plans) == 12:
             run.sim.bump(2e-9)
 
-    run = Run(tiny, Truth(), 80, name, bump)
+    run = Run(tiny, Truth(), 40, name, bump)
     assert [plan.phase for plan in run.plans].count("recovering") == 1
     back = run.plans[13]
     assert back.phase == "recovering"
@@ -122,17 +124,54 @@ def test_after_a_bump_the_mirror_returns_to_the_best_hole_and_digs_again(tiny, n
     darkest = min(run.beliefs[:12], key=lambda belief: belief.contrast).contrast
     returned_to = next(b for b in run.beliefs[:12] if np.array_equal(b.command, back.centre))
     assert returned_to.contrast < 1.5 * darkest < run.beliefs[12].contrast / 30
-    assert run.report["contrast"] < 2e-9
+    assert run.report["contrast"] < darkest / 3
 
 
 @pytest.mark.parametrize("name", ["auto", "pairwise"])
-@pytest.mark.parametrize("wrong", [{"flip": "y"}, {"quarter_turns": 1}, {"gain": 0.2}], ids=str)
+@pytest.mark.parametrize("wrong", [{"quarter_turns": 1}, {"gain": 0.2}], ids=str)
 def test_a_gross_mismatch_stops_the_run_with_the_mirror_flat(tiny, tiny_with, name, wrong):
     sim = SimulatedBench(tiny_with(mirror=wrong), Truth())
     with pytest.raises(MismatchError, match="fpws align"):
         close_loop(tiny, sim.apply, sim.expose, 50, name)
     assert sim.report()["frames"] < 12
     assert not np.any(sim.mirrors["dm1"].levels)
+
+
+@pytest.mark.parametrize("name", ["auto", "pairwise"])
+@pytest.mark.parametrize("flip", "xy")
+def test_a_mismatch_that_a_few_speckles_cannot_show_stops_the_run_too(tiny, tiny_with, name, flip):
+    sim = SimulatedBench(tiny_with(mirror={"flip": flip}), Truth())
+    with pytest.raises(MismatchError, match="fpws align"):
+        close_loop(tiny, sim.apply, sim.expose, 50, name)
+    assert sim.report()["frames"] < 60
+    assert sim.contrast() < 1.5 * sim.raw_contrast
+
+
+@pytest.mark.parametrize("budget_s", [0.1, 50])
+def test_cosmic_rays_and_flicker_are_no_mismatch(tiny, budget_s):
+    plan = Controller(tiny, "pairwise").plan(make_estimator("pairwise", tiny).belief(), budget_s)
+    truth = PRESETS["unruly"].but(cosmic_rays_per_frame=6, flicker=0.05)
+    for seed in range(5):
+        block = taken(tiny, SimulatedBench(tiny, truth, seed), plan)
+        assert not make_estimator("pairwise", tiny).update(block).mismatch
+
+
+def test_a_hole_that_is_lost_by_degrees_is_noticed(tiny):
+    sim, estimator = SimulatedBench(tiny), make_estimator("pairwise", tiny)
+    controller = Controller(tiny, "pairwise")
+    for _ in range(6):
+        belief = estimator.update(taken(tiny, sim, controller.plan(estimator.belief(), 50)))
+    phases = []
+    for _ in range(5):
+        phases.append((plan := controller.plan(belief, 50)).phase)
+        belief = replace(
+            belief,
+            blocks=belief.blocks + 1,
+            command=plan.centre,
+            field=2 * belief.field,
+            contrast=4 * belief.contrast,
+        )
+    assert "recovering" in phases[2:]
 
 
 def test_plans_keep_to_tight_limits_without_the_drivers_help(tiny_with):

@@ -1,0 +1,51 @@
+"""When to give up on a bench that does not behave as its file says."""
+
+from fpws_rt.errors import MismatchError
+
+# The run stops if this many first steps, or more, together promised to leave less than the first
+# share of the light, and have left more than the second. Leaving the third proves the model.
+FIRST_STEPS, PROMISED, DELIVERED, PROVEN = 3, 0.25, 0.5, 0.1
+# A step's promise counts only while the light is this many times its own uncertainty.
+WELL_MEASURED = 10.0
+# The run also stops when the hole is lost this many times with no progress in between.
+MOST_LOSSES = 5
+
+
+def mismatch(cause: str) -> MismatchError:
+    return MismatchError(
+        f"the bench does not match its file: {cause}. "
+        "Run `fpws align` to measure the keys that are wrong."
+    )
+
+
+class Verdict:
+    """Watches the first steps of a cold start, and the losses of any run."""
+
+    def __init__(self) -> None:
+        self._losses, self._steps, self._promised = 0, 0, 1.0
+        self._first: float | None = None
+        self._watching = False
+
+    def begin(self) -> None:
+        """A dig starts from a flat mirror."""
+        self._watching = True
+
+    def lost(self) -> None:
+        self._losses += 1
+        if self._losses >= MOST_LOSSES:
+            raise mismatch(f"the hole was lost {MOST_LOSSES} times in a row")
+        self._first, self._watching = None, False
+
+    def stepped(self, contrast: float, variance: float, promised: float) -> None:
+        """Hear of a measured hole, and of the light that the step from it is to leave."""
+        self._first = self._first or contrast
+        delivered = contrast < DELIVERED * self._first
+        self._losses = 0 if delivered else self._losses
+        self._watching &= contrast >= PROVEN * self._first
+        if not self._watching:
+            return
+        if self._steps >= FIRST_STEPS and self._promised < PROMISED and not delivered:
+            raise mismatch(f"the first {self._steps} steps did not darken the hole")
+        self._steps += 1
+        if contrast > WELL_MEASURED * variance:
+            self._promised *= min((promised + variance) / contrast, 1.0)
