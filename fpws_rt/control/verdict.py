@@ -5,6 +5,9 @@ from fpws_rt.errors import MismatchError
 # The run stops if this many first steps, or more, together promised to leave less than the first
 # share of the light, and have left more than the second. Leaving the third proves the model.
 FIRST_STEPS, PROMISED, DELIVERED, PROVEN = 3, 0.25, 0.5, 0.1
+# It also stops if they have brightened the hole by the first factor, the last of them to the second
+# factor beyond its promise.
+BRIGHTENED, UNFORESEEN = 10.0, 3.0
 # A step's promise counts only while the light is this many times its own uncertainty.
 WELL_MEASURED = 10.0
 # The run also stops when the hole is lost this many times with no progress in between.
@@ -22,7 +25,8 @@ class Verdict:
     """Watches the first steps of a cold start, and the losses of any run."""
 
     def __init__(self) -> None:
-        self._losses, self._steps, self._promised = 0, 0, 1.0
+        self._losses = self._steps = 0
+        self._promised, self._last_promise = 1.0, 0.0  # a share of the light, and a contrast
         self._first: float | None = None
         self._watching = False
 
@@ -44,8 +48,9 @@ class Verdict:
         self._watching &= contrast >= PROVEN * self._first
         if not self._watching:
             return
-        if self._steps >= FIRST_STEPS and self._promised < PROMISED and not delivered:
+        worse = contrast > max(BRIGHTENED * self._first, UNFORESEEN * self._last_promise)
+        if self._steps >= FIRST_STEPS and (worse or (self._promised < PROMISED and not delivered)):
             raise mismatch(f"the first {self._steps} steps did not darken the hole")
-        self._steps += 1
+        self._steps, self._last_promise = self._steps + 1, promised + variance
         if contrast > WELL_MEASURED * variance:
-            self._promised *= min((promised + variance) / contrast, 1.0)
+            self._promised *= min(self._last_promise / contrast, 1.0)
