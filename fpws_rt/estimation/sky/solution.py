@@ -25,6 +25,9 @@ WEAKEST_MODE = 1e-9  # over the strongest one's variance; weaker ones hold nothi
 # A speckle looks like a planet, and its brightness has an exponential tail. It exceeds this many
 # of its sigmas about once in 60,000, which is what a detection must do as well.
 SPECKLE_SIGMAS = 10.0
+# The mirrors' shape adds to aberrations that the known optics lack, or cancels them, and the real
+# throughput follows. About ten low-order modes hold most of both, so they correlate by this much.
+SHAPE_CORRELATION = 0.3
 # A source is reported, and a cell shown, only this near to a pixel of the hole.
 REPORTED_LOD = 0.5
 
@@ -49,10 +52,9 @@ class Solution:
         self._speckle_flux = np.min([_speckle_flux(stack) for stack in stacks], axis=0)
         self._strength, self._evidence = 0.0, 0.0
         self._points, self._sigmas = self._detect()
-        # The mirrors cancel aberrations that the known optics lack, so they may raise the real
-        # throughput by as much as they lower the model's.
         weight = sum(stack.weight.sum() for stack in stacks)
-        self._throughput_error = sum(stack.phase_variance.sum() for stack in stacks) / weight
+        mirrors_rad = np.sqrt(sum(stack.phase_variance.sum() for stack in stacks) / weight)
+        self._throughput_error = 2 * SHAPE_CORRELATION * mirrors_rad * view.unknown_phase_rad
 
     def significant(self) -> tuple[FloatArray, float]:
         """What is detected, as flux ratios in the cells and a uniform normalised intensity."""
