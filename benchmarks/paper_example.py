@@ -15,8 +15,8 @@ from fpws_services import open_recording
 from tests.daemon_rig import Rig
 
 AIM_FRAMES_PER_S = 100
-# The mirror moves between exposures, and this leaves it 2 ms of the aim's 10.
-EXPOSURE_S = 0.008
+# The mirror moves between exposures, and this leaves it half of the aim's 10 ms.
+EXPOSURE_S = 0.005
 # The demo's bench, with one exposure time, and a source bright enough for it.
 TABLES = {
     "camera": {"exposure_range_s": [EXPOSURE_S, EXPOSURE_S]},

@@ -36,6 +36,8 @@ THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
+# By default idle BLAS and OpenMP threads spin, on cores that the other services need.
+NO_SPINNING = {"OPENBLAS_THREAD_TIMEOUT": "16", "OMP_WAIT_POLICY": "PASSIVE"}
 OUTPUT_BYTES = 2**16  # read at one time
 
 State = Literal["starting", "ready", "restarting", "failed", "ended"]
@@ -73,7 +75,7 @@ class Child:
         return self.heartbeat.fault if self.heartbeat else ""
 
     def start(self, launch: Launch, inherited: Sequence[int]) -> None:
-        environment = {k: v for k, v in os.environ.items() if k != "NOTIFY_SOCKET"}
+        environment = NO_SPINNING | {k: v for k, v in os.environ.items() if k != "NOTIFY_SOCKET"}
         if self.name != "estimator":  # which alone may use every core
             environment |= dict.fromkeys(THREAD_VARIABLES, "1")
         self.starts += 1
