@@ -9,7 +9,7 @@ import psutil
 from filterpy.kalman import KalmanFilter
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
-from benchmarks.speed.timing import Row, gemm, race, require_same
+from benchmarks.speed.timing import MANY_ROUNDS, Row, gemm, race, require_same
 from fpws_rt.arrays import FloatArray
 from fpws_rt.estimation.kernels.pixel_filters import PixelFilters
 
@@ -105,9 +105,9 @@ def rows() -> Iterator[Row]:
 
     if (psutil.cpu_count() or 1) > 1:
         pools = ThreadpoolController()
-        seconds = race(one=on_threads(1, own_update), two=on_threads(2, own_update))
+        seconds = race(MANY_ROUNDS, one=on_threads(1, own_update), two=on_threads(2, own_update))
         # Apart, since BLAS's idle threads spin for a while. It shows what the second core is worth.
-        gemms = race(one=on_threads(1, product), two=on_threads(2, product))
+        gemms = race(MANY_ROUNDS, one=on_threads(1, product), two=on_threads(2, product))
         detail = f"{np.median(FRAMES / seconds['two']):.0f} frames/s; "
         detail += f"dgemm gains {np.median(gemms['one'] / gemms['two']):.2f}"
         speedup = seconds["one"] / seconds["two"]

@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.speed.reference import reference
-from benchmarks.speed.timing import Row, race, require_same
+from benchmarks.speed.timing import MANY_ROUNDS, Row, race, require_same
 from fpws_rt import load_bench
 from fpws_rt.arrays import ComplexArray, FloatArray
 from fpws_rt.optics.model import Optics
@@ -44,11 +44,11 @@ def rows() -> Iterator[Row]:
     require_same(turn * our_jacobian(), their_jacobian(), 0.01, "the Jacobian")
     with threadpool_limits(1):
         seconds = race(
+            MANY_ROUNDS,
             our_field=lambda: [ours.field(command, 0) for command in commands],
             their_field=lambda: [their_field(command) for command in commands],
-            our_jacobian=our_jacobian,
-            their_jacobian=their_jacobian,
         )
+        seconds |= race(our_jacobian=our_jacobian, their_jacobian=their_jacobian)
     for work, beside, name, count, target in (
         ("One field in the hole", "the HCIPy model", "field", FIELDS, 5),
         ("The whole Jacobian", "poking that model", "jacobian", 1, 30),

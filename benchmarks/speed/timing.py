@@ -9,6 +9,7 @@ import numpy as np
 from fpws_rt.arrays import FloatArray
 
 ROUNDS = 5
+MANY_ROUNDS = 21  # where a round is short, so that one hiccup of the machine would show
 GEMM_SIZE = 1500  # large enough to reach the processor's peak
 
 
@@ -38,13 +39,13 @@ class Row:
         return f"| {self.work} | {self.beside} | {ratio} | {verdict} | {self.detail} |"
 
 
-def race(**rivals: Callable[[], object]) -> dict[str, FloatArray]:
+def race(rounds: int = ROUNDS, /, **rivals: Callable[[], object]) -> dict[str, FloatArray]:
     """Seconds that each rival takes in each round, after one round of warm-up.
 
     They take turns, so that a change in the machine's load falls on all of them.
     """
-    seconds = {name: np.empty(ROUNDS + 1) for name in rivals}
-    for turn in range(ROUNDS + 1):
+    seconds = {name: np.empty(rounds + 1) for name in rivals}
+    for turn in range(rounds + 1):
         for name, rival in rivals.items():
             start = time.perf_counter()
             rival()

@@ -97,9 +97,21 @@ def _prefetch_code(_: Any, matrix: Any, row: Any, column: Any) -> Any:
     return types.void(matrix, types.intp, types.intp), generate
 
 
+def _take_code(_: Any, counter: Any) -> Any:
+    """counter[0], raised by one atomically. Threads take pixels so, and a slow one takes fewer."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, values[0])
+        one = context.get_constant(types.intp, 1)
+        return builder.atomic_rmw("add", array.data, one, "monotonic")
+
+    return types.intp(counter), generate
+
+
 # Each is called without the first argument, which is numba's.
 _add_tile: Any = intrinsic(_tile_code)
 _prefetch: Any = intrinsic(_prefetch_code)
+_take: Any = intrinsic(_take_code)
 
 
 @njit
@@ -143,10 +155,14 @@ def project(P: FloatArray, H: FloatArray, cross: FloatArray, S: FloatArray, thre
     """cross = P·Hᵀ and S = H·P·Hᵀ."""
     pixels, frames, states = H.shape
     width = _padded(frames)
-    for thread in prange(threads):
+    taken = np.zeros(1, np.intp)
+    for _thread in prange(threads):
         Ht, PHt = _aligned((P.shape[1], width)), _aligned((P.shape[1], width))
         square, scale = np.empty((width, width)), np.empty(frames)
-        for pixel in range(np.intp(thread), pixels, threads):
+        for _turn in range(pixels):
+            pixel = _take(taken)
+            if pixel >= pixels:
+                break
             PHt.fill(0.0)
             square.fill(0.0)
             scale.fill(0.0)
@@ -232,12 +248,16 @@ def absorb(
     """With S = Uᵀ·U, W = cross·U⁻¹ and z = U⁻ᵀ·r: x += W·z and P −= W·Wᵀ."""
     pixels, states, frames = cross.shape
     rows, width = P.shape[1], _padded(frames)
-    for thread in prange(threads):
+    taken = np.zeros(1, np.intp)
+    for _thread in prange(threads):
         U, inverse = _aligned((width, width)), _aligned((width, width))
         PHt, W = _aligned((rows, width)), _aligned((rows, width))
         minus_Wt = _aligned((P.shape[2] // COLUMNS, frames, COLUMNS))
         whitened = np.empty(frames)
-        for pixel in range(np.intp(thread), pixels, threads):
+        for _turn in range(pixels):
+            pixel = _take(taken)
+            if pixel >= pixels:
+                break
             z[pixel].fill(np.nan)
             if not _whitener(S[pixel], r[pixel], U, inverse):
                 continue
