@@ -136,9 +136,11 @@ class Controller:
             self._uncorrected = uncorrected_light(stepper, belief, step)
         else:
             step = stepper.steer(belief)
-        promised = stepper.light(step.field) + step.added_variance
         self._verdict.stepped(
-            belief.contrast, belief.contrast - stepper.light(belief.field), promised
+            belief.command,
+            belief.contrast,
+            variance=belief.contrast - stepper.light(belief.field),
+            promised=stepper.light(step.field) + step.added_variance,
         )
         self._best = replace(self._best, budget=self._budget(belief, self._best.contrast))
         return step, "; ".join(self._news(belief, phase))

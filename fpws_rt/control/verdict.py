@@ -1,5 +1,8 @@
 """When to give up on a bench that does not behave as its file says."""
 
+import numpy as np
+
+from fpws_rt.arrays import FloatArray
 from fpws_rt.errors import MismatchError
 
 # The run stops if this many first steps, or more, together promised to leave less than the first
@@ -28,6 +31,7 @@ class Verdict:
         self._losses = self._steps = 0
         self._promised, self._last_promise = 1.0, 0.0  # a share of the light, and a contrast
         self._first: float | None = None
+        self._shape: FloatArray = np.zeros(0)
         self._watching = False
 
     def begin(self) -> None:
@@ -38,10 +42,13 @@ class Verdict:
         self._losses += 1
         if self._losses >= MOST_LOSSES:
             raise mismatch(f"the hole was lost {MOST_LOSSES} times in a row")
-        self._first, self._watching = None, False
+        self._first, self._shape, self._watching = None, np.zeros(0), False
 
-    def stepped(self, contrast: float, variance: float, promised: float) -> None:
+    def stepped(self, shape: FloatArray, contrast: float, variance: float, promised: float) -> None:
         """Hear of a measured hole, and of the light that the step from it is to leave."""
+        if np.array_equal(shape, self._shape):
+            return  # a camera that runs ahead measures one shape several times
+        self._shape = shape
         self._first = self._first or contrast
         delivered = contrast < DELIVERED * self._first
         self._losses = 0 if delivered else self._losses
