@@ -65,16 +65,18 @@ def about_flat(table: Table, name: str) -> Iterator[Belief]:
 
 
 def about_best_guess(table: Table, name: str) -> Iterator[Belief]:
-    """The controller's own plans, less every frame that is dark."""
+    """The controller's own probes, made taller where they would not be bright, and nothing else."""
     estimator, controller = make_estimator(name, table.bench), Controller(table.bench, name)
     belief, left_s = estimator.belief(), BUDGET_S
+    jacobian = Optics(table.bench).jacobian(belief.command, 0)
     while plan := controller.plan(belief, left_s):
-        shots = [(shot.command, shot.exposure_s) for shot in plan.shots if shot.role == "probe"]
-        left_s -= sum(seconds for _, seconds in shots)
-        block = table.block(plan.centre, shots)
-        if not block.frames:
-            return
-        yield (belief := estimator.update(block))
+        probes = [shot for shot in plan.shots if shot.role == "probe"]
+        offsets = np.array([shot.command for shot in probes]) - plan.centre
+        dimmest = np.mean(abs(offsets @ jacobian.T) ** 2, axis=1).min()
+        commands = plan.centre + offsets * max(np.sqrt(2 * BRIGHT / dimmest), 1)
+        shots = [(table.bench.enforce(command), probes[0].exposure_s) for command in commands]
+        left_s -= sum(shot.exposure_s for shot in plan.shots)
+        yield (belief := estimator.update(table.block(plan.centre, shots)))
 
 
 def blind_depths(table: Table, beliefs: Iterator[Belief]) -> tuple[Curve, Belief]:
@@ -142,9 +144,10 @@ def main() -> None:
     lights.set(ylabel="Hole then commanded (normalised intensity)")
     steps.set(title="Large steps", xlabel="Step of every actuator (nm of surface)")
     steps.set(ylabel="Error of the predicted change of field (%)")
+    lights.set_ylim(bottom=lights.get_ylim()[0] / 10)  # room for the legend
     for axes in (lights, steps):
         axes.grid(alpha=0.3)
-        axes.legend(fontsize=8)
+        axes.legend(fontsize=8, loc="lower left" if axes is lights else "upper left")
     figure.savefig(args.plot, dpi=100)
 
 
