@@ -89,10 +89,10 @@ class Recording:
         names = self._rows("SELECT DISTINCT dtype FROM frames")
         return np.result_type(np.uint8, *(self._array(b"", name) for (name,) in names))
 
-    def sequences(self, role: str | None = None) -> list[int]:
-        """The frames that were not rejected, in order; only "probe" or "science" ones if asked."""
-        query = "SELECT sequence FROM frames WHERE rejected = '' AND role = coalesce(?, role)"
-        return [row[0] for row in self._rows(f"{query} ORDER BY sequence", role)]
+    def sequences(self) -> list[int]:
+        """The frames that were not rejected, in order."""
+        query = "SELECT sequence FROM frames WHERE rejected = '' ORDER BY sequence"
+        return [row[0] for row in self._rows(query)]
 
     def frame(self, sequence: int) -> RawFrame | None:
         rows = self._rows("SELECT * FROM frames WHERE sequence = ?", int(sequence))
