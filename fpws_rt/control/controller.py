@@ -132,7 +132,8 @@ class Controller:
             return Step(belief.command, belief.field, 0.0), ""
         if fresh:
             time_to_clean = schedule.blocks_left(remaining_s) > CLEANING_BLOCKS
-            step = stepper.step(belief, boldly=time_to_clean and schedule.phase != "holding")
+            tested = belief.blocks > 1  # only a step shows how well steps are predicted
+            step = stepper.step(belief, tested and time_to_clean and schedule.phase != "holding")
             self._uncorrected = uncorrected_light(stepper, belief, step)
         else:
             step = stepper.steer(belief)

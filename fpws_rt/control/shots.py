@@ -15,6 +15,8 @@ FEWEST_PAIRS = 2
 MOST_SCIENCE_FRAMES = 16
 # A probe outshines the read noise's variance, and the light already in the hole, by this factor.
 OUTSHINE = 10.0
+# Before anything is known of that light, a probe has this share of its greatest height.
+FIRST_HEIGHT = 0.4
 # A probe's error need not be below this share of the light that the next step is to remove.
 NEGLIGIBLE = 0.01
 
@@ -45,10 +47,13 @@ def block_shots(
     light = probes.stepper.light(step.field)
     photon_variance = len(fluxes) / (fluxes.mean() * max(memory_s, timing.probing_s))
     read_light = camera.read_variance_e2 / (fluxes.min() * frame_s)
+    least_light = OUTSHINE * max(read_light, light + belief.incoherent)
+    if not belief.blocks and not light:
+        least_light = max(least_light, probes.light(FIRST_HEIGHT * probes.tallest_m))
     height_m = probes.height_m(
         step.field,
         tolerable_variance=max(photon_variance, NEGLIGIBLE * light),
-        least_light=OUTSHINE * max(read_light, light + belief.incoherent),
+        least_light=least_light,
         full_well=camera.saturation_e / (fluxes.max() * frame_s),
     )
     commands = [
