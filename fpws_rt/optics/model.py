@@ -102,8 +102,9 @@ class Optics:
             np.add, (self.mirrors[m].heights(commands[..., self.slices[m]]) for m in mirrors)
         )
         phase = mirror_phase(heights, self.bench.bands[band].wavelength_m)
-        turned = np.empty(phase.shape, complex)
-        turned.real, turned.imag = np.cos(phase), np.sin(phase)  # quicker than a complex exp
+        half = np.tan(phase / 2)  # NumPy vectorises tan, but not cos, sin or a complex exp
+        scale, turned = 2 / (1 + half * half), np.empty(phase.shape, complex)
+        turned.real, turned.imag = scale - 1, scale * half
         turned *= fixed
         return turned
 
