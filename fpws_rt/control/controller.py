@@ -42,7 +42,7 @@ class Controller:
         share = min(FREEDOM_PER_SPECKLE * speckle_count(bench) / int(bench.hole.sum()), 1.0)
         self.schedule = Schedule(len(bench.bands) / self._flux, share)
         self._best = Outcome(np.zeros(bench.command_size), UNKNOWN_FIELD, UNKNOWN_FIELD)
-        self._best_s = 0.0  # the belief's exposure when the best hole was measured
+        self._best_s = 0.0  # the belief's exposure up to which the best hole has been aged
         self._plans = 0
         self._verdict = Verdict()
         self._step: Step | None = None  # from the belief last seen
@@ -70,7 +70,7 @@ class Controller:
         probes = Probes(self.stepper, self._step.command, self._plans)
         brightest = max(probes.light(probes.tallest_m), 1e-300) * self._flux
         first_s = 2 * PAIRS * len(self.bench.bands) * FIRST_ELECTRONS / brightest
-        timing = schedule.timing(belief, first_s, self._block_s, left_s)
+        timing = schedule.timing(belief, first_s, left_s)
         memory_s = min(self._probed_s, self._drift_memory_s(belief))
         shots = block_shots(probes, self._step, belief, timing, left_s, memory_s)
         if not shots:
@@ -184,7 +184,10 @@ class Controller:
     def _remember(self, belief: Belief) -> None:
         if self.schedule.phase == "recovering" or belief.contrast <= self._aged(belief):
             self._best = Outcome(belief.command, belief.contrast, belief.contrast_sigma)
-            self._best_s = belief.exposure_s
+        else:
+            drifted = self._aged(belief) - self._best.contrast_sigma
+            self._best = replace(self._best, contrast=drifted)
+        self._best_s = belief.exposure_s
 
     def _aged(self, belief: Belief) -> float:
         """The most that the best hole's contrast may well be by now."""

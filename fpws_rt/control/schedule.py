@@ -54,6 +54,7 @@ class Schedule:
     speckle_share: float
     phase: Phase = "learning"
     spent_s: float = 0.0  # since this dig began
+    wanted_s: float = 0.0  # for the last block, whatever the camera allowed
     jacobian_error: float = np.inf
     drifting_blocks: int = 0
     stalled: bool = False
@@ -86,17 +87,17 @@ class Schedule:
         self.phase, self.spent_s, self.history = "recovering", 0.0, []
         self.drifting_blocks, self.stalled = 0, False
 
-    def timing(self, belief: Belief, first_s: float, last_s: float, remaining_s: float) -> Timing:
-        """`first_s` is what the brightest probes need for FIRST_ELECTRONS, and `last_s` is how
-        long the block before was."""
+    def timing(self, belief: Belief, first_s: float, remaining_s: float) -> Timing:
+        """`first_s` is what the brightest probes need for FIRST_ELECTRONS."""
         if self.phase == "holding":
             block_s, probe_share = self._cycle(belief)
-            block_s = min(block_s, CYCLE_GROWTH * last_s)
+            block_s = min(block_s, CYCLE_GROWTH * self.wanted_s)
         else:
             first_s = min(first_s, LARGEST_FIRST_SHARE * (self.spent_s + remaining_s))
             block_s = max(first_s, GROWTH * self.spent_s)
             observing = belief.incoherent > belief.contrast
             probe_share = 1 - (OBSERVING_SCIENCE_SHARE if observing else DIGGING_SCIENCE_SHARE)
+        self.wanted_s = block_s
         if remaining_s < 1.5 * block_s:
             block_s = remaining_s
         return Timing(block_s * probe_share, block_s * (1 - probe_share))
@@ -106,7 +107,8 @@ class Schedule:
         return float(np.log1p(remaining_s / max(self.spent_s, 1e-300)) / np.log1p(GROWTH) - 1)
 
     def state(self) -> Arrays:
-        numbers = [self.spent_s, self.jacobian_error, self.drifting_blocks, self.stalled]
+        numbers = [self.spent_s, self.wanted_s, self.jacobian_error]
+        numbers += [self.drifting_blocks, self.stalled]
         return {
             "phase": np.array(_PHASES.index(self.phase)),
             "schedule": np.array(numbers, float),
@@ -115,7 +117,8 @@ class Schedule:
 
     def restore(self, state: Arrays) -> None:
         self.phase = _PHASES[int(state["phase"])]
-        self.spent_s, self.jacobian_error, drifting, stalled = state["schedule"].tolist()
+        *times, self.jacobian_error, drifting, stalled = state["schedule"].tolist()
+        self.spent_s, self.wanted_s = times
         self.drifting_blocks, self.stalled = int(drifting), bool(stalled)
         self.history = [(spent_s, contrast) for spent_s, contrast in state["history"].tolist()]
 

@@ -12,6 +12,8 @@ STEP_FACTORS = np.logspace(0, 3, 13)
 DRIFTS_PER_S = np.concatenate([[0.0], np.logspace(-15, -6, 55)])
 # Log-probability that each decade of either costs beforehand: the calmest account wins a tie.
 COST_PER_DECADE = 1.0
+# All but this share of that fades as evidence does, or a faint drift would come and go.
+LASTING_COST = 0.1
 # No one block counts against a hypothesis by more than this, so a bump is not taken for drift.
 MAX_COST_PER_BLOCK = 4.0
 # Evidence fades by this factor each block, because a bench changes over a night.
@@ -22,13 +24,19 @@ STEP_SCATTER, DRIFT_SCATTER = 1.0, 0.25
 # The variances that a block is asked about, in normalised intensity.
 _VARIANCES = np.logspace(-16, -1, 181)
 _SIGMAS = np.linspace(-2.5, 2.5, 11)
+_PRIOR = -COST_PER_DECADE * np.log10(
+    np.outer(STEP_FACTORS, (2 * DRIFTS_PER_S / DRIFTS_PER_S[1]).clip(1))
+)
 
 
 class Disturbance:
     """Weighs every pair of hypotheses by the likelihood of each block's innovations."""
 
     def __init__(self) -> None:
-        self.evidence = np.zeros((len(STEP_FACTORS), len(DRIFTS_PER_S)))
+        self.evidence = (1 - LASTING_COST) * _PRIOR
+        # Drift that the filter has not allowed for has built up in its error for this long. It is
+        # how a drift too slow for any one block to show is seen.
+        self.unallowed_s = 0.0
 
     @property
     def step_factor(self) -> float:
@@ -60,7 +68,8 @@ class Disturbance:
 
         blurred = np.max(table - ((logs[:, None] - logs) / DRIFT_SCATTER) ** 2 / 2, axis=1)
         steps = np.multiply.outer(np.exp(STEP_SCATTER * _SIGMAS), STEP_FACTORS * step_variance)
-        costs = cost(steps[..., None] + DRIFTS_PER_S * elapsed_s, blurred)
+        built_up = (DRIFTS_PER_S - self.drift_per_s).clip(0) * self.unallowed_s
+        costs = cost(steps[..., None] + DRIFTS_PER_S * elapsed_s + built_up, blurred)
         least = np.min(costs + _SIGMAS[:, None, None] ** 2 / 2, axis=0)
         self.evidence = MEMORY * self.evidence - least.clip(max=MAX_COST_PER_BLOCK)
         expected = self.expected(step_variance, elapsed_s)
@@ -68,16 +77,19 @@ class Disturbance:
             return expected
         return max(expected, float(_VARIANCES[table.argmax()]))
 
+    def measured(self, elapsed_s: float, share_left: float) -> None:
+        """A block has left this share of the field's variance, and so of its earlier error."""
+        self.unallowed_s = (self.unallowed_s + elapsed_s) * min(share_left, 1.0) ** 2
+
     def state(self) -> Arrays:
-        return {"disturbance": self.evidence.copy()}
+        return {"disturbance": self.evidence.copy(), "unallowed_s": np.array(self.unallowed_s)}
 
     def restore(self, state: Arrays) -> None:
         self.evidence = np.array(state["disturbance"])
+        self.unallowed_s = float(state["unallowed_s"])
 
     def _best(self) -> tuple[int, int]:
-        drift_decades = np.log10(DRIFTS_PER_S.clip(DRIFTS_PER_S[1] / 2))
-        prior = -COST_PER_DECADE * (np.log10(STEP_FACTORS)[:, None] + drift_decades)
-        return divmod(int((self.evidence + prior).argmax()), len(DRIFTS_PER_S))
+        return divmod(int((self.evidence + LASTING_COST * _PRIOR).argmax()), len(DRIFTS_PER_S))
 
 
 def variance_likelihood(

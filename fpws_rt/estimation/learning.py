@@ -97,6 +97,10 @@ class LearningEstimator:
                 total += (digest := core.digest(starlight, band, step_variance, elapsed_s))
                 expected = np.mean(abs(field) ** 2 + variance) + step_variance
                 diverged |= tally.blocks > 0 and bool(digest.surprise > DIVERGED * expected)
+                if band == self.bands[-1]:
+                    added = core.disturbance.expected(step_variance, elapsed_s) + digest.surprise
+                    left = core.field(band)[1].mean() / (variance.mean() + added)
+                    core.disturbance.measured(elapsed_s, float(left))
             else:
                 core.widen_field(band, core.disturbance.expected(step_variance, elapsed_s))
             if len(frames) and not diverged:

@@ -23,6 +23,8 @@ MAX_LINEARISATIONS = 3
 # An update has about this many states for each row, and a frame this many rows for each mode. With
 # more rows, the products among them would cost more than those with the covariance.
 STATES_PER_ROW, ROWS_PER_MODE = 3.5, 1.5
+# This many rows are cheap with any number of states. Drift is judged from the first update alone.
+CHEAP_ROWS = 700
 # While the model errs by more than this, twice as many are taken: too few pairs would fit a wrong
 # θ, and the covariance would freeze it in.
 ROUGH_MODEL = 0.1
@@ -52,7 +54,8 @@ class ProbeUpdate:
         if hit.any():
             self._refresh(probes := probes.without(hit))
         rows_per_pair = 2 * ROWS_PER_MODE * self.model.basis.shape[1]
-        pairs = max(int(len(self.dense.mean) / STATES_PER_ROW / rows_per_pair), 1)
+        most_rows = max(len(self.dense.mean) / STATES_PER_ROW, CHEAP_ROWS)
+        pairs = max(int(most_rows / rows_per_pair), 1)
         if self._learning and self.relative_error > ROUGH_MODEL:
             pairs *= 2
         groups = np.arange(len(probes)) // (2 * pairs)

@@ -152,6 +152,24 @@ def test_sensing_is_exact_under_mixed_exposures_and_incoherent_light(tiny, seed)
     np.testing.assert_allclose(found, field, atol=1e-10)
 
 
+def test_a_drift_too_slow_for_one_block_to_show_is_found():
+    """A scalar Kalman filter on each of 60 modes, with 300 times more noise than drift."""
+    rng, disturbance, drift, noise = np.random.default_rng(0), Disturbance(), 1e-11, 3e-9
+    errors, variance, trace = rng.normal(0, noise**0.5, 60), noise, []
+    for _ in range(400):
+        errors += rng.normal(0, drift**0.5, 60)
+        innovations = errors + rng.normal(0, noise**0.5, 60)
+        gains = np.full(60, 1 / (variance + noise))
+        variance += disturbance.observe(variance_likelihood(gains, innovations * gains), 0.0, 1.0)
+        left = noise / (variance + noise)
+        errors, variance = errors - (1 - left) * innovations, variance * left
+        disturbance.measured(1.0, left)
+        trace.append((disturbance.drift_per_s / drift, np.mean(errors**2) / variance))
+    rate, overconfidence = np.mean(trace[100:], axis=0)
+    assert 1 / 3 < rate < 3
+    assert 1 / 3 < overconfidence < 3
+
+
 def test_a_cosmic_ray_is_gated_and_a_planet_is_not():
     y, x = np.indices((15, 15))
     residuals = np.random.default_rng(0).normal(size=(15, 15))
