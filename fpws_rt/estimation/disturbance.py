@@ -81,6 +81,10 @@ class Disturbance:
         """A block has left this share of the field's variance, and so of its earlier error."""
         self.unallowed_s = (self.unallowed_s + elapsed_s) * min(share_left, 1.0) ** 2
 
+    def forget_steps(self) -> None:
+        """The optics have changed. What is known of drift still holds."""
+        self.evidence = self.evidence.max(axis=0) + (1 - LASTING_COST) * _PRIOR[:, :1]
+
     def state(self) -> Arrays:
         return {"disturbance": self.evidence.copy(), "unallowed_s": np.array(self.unallowed_s)}
 

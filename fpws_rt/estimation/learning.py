@@ -23,6 +23,8 @@ DIVERGED = 10.0
 # If one block raises the model's error by this factor, the optics themselves have changed, and
 # this share of the prior's variance is given back to every unknown.
 CHANGED_OPTICS, SHAKEN = 3.0, 0.1
+# A bump gives the surfaces no more than this many times their prior's variance.
+LARGEST_BUMP = 30.0
 # If the first block leaves this relative error in every prediction, the bench file is wrong.
 USELESS_MODEL = 0.5
 # The share of the prior's variance that an idle bench regains each second: 1% a day.
@@ -110,6 +112,8 @@ class LearningEstimator:
             self.mismatch = "no optics near to those described explain the probes' speckles"
         if tally.blocks > 2 and core.noise.model_error > CHANGED_OPTICS * model_error:
             self._widen_unknowns(SHAKEN)
+        if diverged:
+            self._relearn(total.surprise / len(self.bands))
         self._release_odd_gains()
         self.tally = replace(
             tally,
@@ -163,6 +167,14 @@ class LearningEstimator:
         if share:
             dense, shared = self.core.filter, slice(0, self.core.unknowns.size)
             dense.widen(np.arange(shared.stop), share * (1 - dense.variances[shared]).clip(0))
+
+    def _relearn(self, surprise: float) -> None:
+        """A bump that adds as much light as the raw hole held has redrawn the surfaces."""
+        surfaces = np.arange(self.core.unknowns.gains.start)
+        share = min(surprise / self.tally.raw_contrast, LARGEST_BUMP)
+        self.core.filter.widen(surfaces, np.full(len(surfaces), share))
+        self.core.disturbance.forget_steps()
+        self.core.begin_run()
 
     def _release_odd_gains(self) -> None:
         """A normal prior would take many frames to let a dead actuator's gain reach zero."""

@@ -77,7 +77,9 @@ class Sky:
         sigmas = self._stacks[band].sigmas_beyond(self._detected, self._background)
         glow = abs(sigmas.sum()) > UNEXPLAINED_SIGMAS * np.sqrt(len(sigmas))
         if glow or np.sum(abs(sigmas) > UNEXPLAINED_SIGMAS) >= UNEXPLAINED_PIXELS:
-            self._detected, self._background = self._solve().significant()
+            # Early frames can be fitted by large terms that cancel, and only some are significant.
+            skies = (self._detected, self._background), self._solve().significant()
+            self._detected, self._background = min(skies, key=self._misfit)
             self._weight_at_fit = weight
 
     def map(self) -> SkyMap | None:
@@ -105,6 +107,11 @@ class Sky:
             )
         self._detected, self._solution = state["detected"].copy(), None
         self._background, self._weight_at_fit = map(float, state["levels"])
+
+    def _misfit(self, sky: tuple[FloatArray, float]) -> float:
+        if -sky[1] > abs(self.incoherent()).max():
+            return np.inf
+        return float(sum(np.sum(stack.sigmas_beyond(*sky) ** 2) for stack in self._stacks))
 
     def _weight(self) -> float:
         return float(sum(stack.weight.sum() for stack in self._stacks))

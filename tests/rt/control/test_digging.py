@@ -127,6 +127,16 @@ def test_after_a_bump_the_mirror_returns_to_the_best_hole_and_digs_again(tiny, n
     assert run.report["contrast"] < darkest / 3
 
 
+def test_a_bump_far_beyond_the_priors_is_learnt_afresh(tiny):
+    def bump(run):
+        if len(run.plans) == 8:
+            run.sim.bump(40e-9)
+
+    run = Run(tiny, Truth(), 8, during=bump)
+    assert max(belief.contrast for belief in run.beliefs) > 3 * run.raw
+    assert run.report["contrast"] < 3e-8
+
+
 @pytest.mark.parametrize("name", ["auto", "pairwise"])
 @pytest.mark.parametrize("wrong", [{"quarter_turns": 1}, {"gain": 0.2}], ids=str)
 def test_a_gross_mismatch_stops_the_run_with_the_mirror_flat(tiny, tiny_with, name, wrong):
