@@ -47,7 +47,7 @@ def block_shots(
     light = probes.stepper.light(step.field)
     photon_variance = len(fluxes) / (fluxes.mean() * max(memory_s, timing.probing_s))
     read_light = camera.read_variance_e2 / (fluxes.min() * frame_s)
-    least_light = OUTSHINE * max(read_light, light + np.mean(unsure) + belief.incoherent)
+    least_light = OUTSHINE * max(read_light, light + belief.incoherent)
     if not belief.blocks and not light:
         least_light = max(least_light, probes.light(FIRST_HEIGHT * probes.tallest_m))
     height_m = probes.height_m(
