@@ -55,7 +55,7 @@ def main() -> int:
         shares.append(np.divide(seconds[1:], seconds[0]))
     unchanged, drifted = np.median(shares, axis=0)
     print(f"\nMedian share of a cold start: {unchanged:.2f} unchanged, {drifted:.2f} after drift.")
-    return int(unchanged > 1 / 4)
+    return int(drifted > 1 / 4)
 
 
 if __name__ == "__main__":
