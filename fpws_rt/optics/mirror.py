@@ -102,6 +102,7 @@ class MirrorSurface:
             for values in drawn
         )
         self._by_sample, self.single_influences = influences.T, influences.astype(np.float32)
+        self.single_influences.eliminate_zeros()  # the margins of the patches
 
 
 @cached

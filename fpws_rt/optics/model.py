@@ -133,7 +133,8 @@ class Optics:
 
     def jacobian(self, command: FloatArray, band: int) -> ComplexArray:
         """[hole pixels, actuators]: the field for each metre commanded."""
-        return np.asarray(self.modes(band).basis @ self.mode_jacobian(command, band))
+        single = self.mode_jacobian(command, band).astype(np.complex64)
+        return np.asarray(self.modes(band).basis.astype(np.complex64) @ single, complex)
 
     def by_height(self, kernel: ComplexArray, field: ComplexArray, band: int) -> ComplexArray:
         """[samples², modes]: each mode's derivative with respect to a mirror's height map."""
