@@ -101,8 +101,9 @@ class MirrorSurface:
             sparse.csr_array((values.ravel(), columns, starts), (mirror.size, grid.samples**2))
             for values in drawn
         )
+        influences = influences.copy()  # it shares its indices with the slopes
+        influences.eliminate_zeros()  # the margins of the patches
         self._by_sample, self.single_influences = influences.T, influences.astype(np.float32)
-        self.single_influences.eliminate_zeros()  # the margins of the patches
 
 
 @cached

@@ -19,6 +19,9 @@ from fpws_rt.optics.mirror import MirrorErrors, MirrorSurface, mirror_phase
 from fpws_rt.optics.planes import Plane, planes_of
 from fpws_rt.optics.propagators import Fraunhofer, Propagator, fresnel_step
 
+# Kernels go through the optics this much at a time, so that they stay in the processor's cache.
+BATCH_BYTES = 2**19
+
 
 @dataclass(frozen=True, eq=False)
 class OpticalErrors:
@@ -172,11 +175,15 @@ class Optics:
     def _step_back(
         self, kernel: ComplexArray, plane: int, command: FloatArray, band: int
     ) -> ComplexArray:
-        adjoint = kernel * self.transmission(plane, command, band).astype(kernel.dtype)
-        np.conjugate(adjoint, out=adjoint)
-        for step in reversed(self.approaches[band][plane]):
-            adjoint = step.adjoint(adjoint)
-        return np.conjugate(adjoint, out=adjoint)
+        transmission = self.transmission(plane, command, band).astype(kernel.dtype)
+        earlier, at_once = np.empty_like(kernel), max(BATCH_BYTES // kernel[0].nbytes, 1)
+        for start in range(0, len(kernel), at_once):
+            adjoint = kernel[start : start + at_once] * transmission
+            np.conjugate(adjoint, out=adjoint)
+            for step in reversed(self.approaches[band][plane]):
+                adjoint = step.adjoint(adjoint)
+            np.conjugate(adjoint, out=earlier[start : start + at_once])
+        return earlier
 
     def _fixed_transmission(self, plane: int, wavelength_m: float) -> ComplexArray:
         exponent = np.zeros((self.grid.samples,) * 2, complex)
