@@ -178,7 +178,7 @@ class Optics:
         transmission = self.transmission(plane, command, band).astype(kernel.dtype)
         earlier, at_once = np.empty_like(kernel), max(BATCH_BYTES // kernel[0].nbytes, 1)
         for start in range(0, len(kernel), at_once):
-            adjoint = kernel[start : start + at_once] * transmission
+            adjoint: ComplexArray = kernel[start : start + at_once] * transmission
             np.conjugate(adjoint, out=adjoint)
             for step in reversed(self.approaches[band][plane]):
                 adjoint = step.adjoint(adjoint)
