@@ -76,5 +76,6 @@ def fresnel_step(grid: Grid, wavelength_m: float, distance_m: float) -> Separabl
 
 def sandwich(rows: ComplexArray, fields: ComplexArray, columns: ComplexArray) -> ComplexArray:
     """rows · field · columnsᵀ for each field of a batch."""
-    half = fields.reshape(-1, fields.shape[-1]) @ columns.T.astype(fields.dtype)
-    return np.asarray(rows.astype(fields.dtype) @ half.reshape(*fields.shape[:-1], len(columns)))
+    rows, columns = (matrix.astype(fields.dtype, copy=False) for matrix in (rows, columns))
+    half = fields.reshape(-1, fields.shape[-1]) @ columns.T
+    return np.asarray(rows @ half.reshape(*fields.shape[:-1], len(columns)))
