@@ -4,18 +4,12 @@ import hcipy
 import numpy as np
 import pytest
 
+from bench_tables import second_mirror
 from fpws_sim import Planet, SimulatedBench, Truth
 
 WAVELENGTH, DIAMETER, PITCH, DISTANCE = 600e-9, 4.2e-3, 400e-6, 0.15
 LOD = 635e-9 / DIAMETER
-SECOND_MIRROR = f"""
-[[mirror]]
-name = "dm2"
-actuators = [12, 12]
-pitch_m = {PITCH}
-distance_m = {DISTANCE}
-stroke_m = 400e-9
-"""
+SECOND_MIRROR = second_mirror(pitch_m=PITCH, distance_m=DISTANCE)
 COMMANDS = 6e-9 * np.random.default_rng(0).normal(size=(2, 12, 12))
 
 

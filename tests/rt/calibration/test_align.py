@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from bench_tables import second_band, second_mirror
 from fpws_rt.bench.editing import edited_bench
 from fpws_rt.bench.orientation import ORIENTATIONS
 from fpws_rt.calibration.alignment import align
@@ -10,19 +11,6 @@ from fpws_rt.errors import MismatchError
 from fpws_sim import SimulatedBench, Truth
 
 PITCH_M = 400e-6
-SECOND_MIRROR = f"""
-[[mirror]]
-name = "dm2"
-actuators = [12, 12]
-pitch_m = {PITCH_M}
-distance_m = 0.3
-stroke_m = 400e-9
-
-[[band]]
-name = "660nm"
-wavelength_m = 660e-9
-peak_e_per_s = 1e8
-"""
 
 
 def conjugate(bench):
@@ -68,7 +56,9 @@ def test_speckles_from_out_of_the_pupil_give_the_gains_sign(tiny):
 
 def test_two_mirrors_and_two_bands_are_measured_through_a_turned_window(tiny_with):
     camera = {"shape": [40, 44], "window": [3, 9, 32, 34], "flip": "x", "quarter_turns": 1}
-    written = tiny_with(SECOND_MIRROR, camera=camera | {"star_px": [19, 25]})
+    written = tiny_with(
+        second_mirror() + second_band("660nm"), camera=camera | {"star_px": [19, 25]}
+    )
     changes = {
         ("mirror", 0): {"quarter_turns": 2},
         ("mirror", 1): {"flip": "y", "gain": -0.8},
@@ -108,7 +98,7 @@ def test_a_tilted_mirror_with_two_pitches_is_measured_in_a_wide_band(tiny_with):
     ],
 )
 def test_frames_that_cannot_be_explained_give_no_keys(tiny_with, true, message):
-    written = conjugate(tiny_with(SECOND_MIRROR[SECOND_MIRROR.index("[[band]]") :]))
+    written = conjugate(tiny_with(second_band("660nm")))
     sim = SimulatedBench(edited_bench(written, true))
     with pytest.raises(MismatchError, match=message):
         align(written, sim.apply, sim.expose)

@@ -8,6 +8,7 @@ import struct
 import numpy as np
 import pytest
 
+from bench_tables import second_band
 from fpws_rt.errors import BenchError
 from fpws_services.devices.stacks.image_stream import ImageStream, default_folder
 from fpws_services.errors import DeviceError
@@ -127,8 +128,7 @@ def test_the_exposure_may_come_from_a_keyword(shared, tmp_path):
 def test_a_control_stream_carries_the_exposure_and_the_band(tiny_with, tmp_path):
     source, control = SlowCamera(tmp_path), create_stream(tmp_path, "control", (2,), np.float64)
     device = keys("imagestreamio", folder=str(tmp_path), stream="cam", control_stream="control")
-    red = '[[band]]\nname = "red"\nwavelength_m = 660e-9\npeak_e_per_s = 1e8\n'
-    with repeating(source.step), camera_of(tiny_with(red, camera=device)) as expose:
+    with repeating(source.step), camera_of(tiny_with(second_band(), camera=device)) as expose:
         assert expose("red", 0.03).exposure_s == 0.03
     assert content(control).tolist() == [[0.03, 1]]
 

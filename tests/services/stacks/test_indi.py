@@ -7,6 +7,7 @@ from contextlib import closing
 
 import pytest
 
+from bench_tables import second_band
 from fpws_services.devices.hardware import CameraDevice
 from fpws_services.devices.stacks.indi_client import Client
 from fpws_services.devices.stacks.streams import Waiter
@@ -18,7 +19,6 @@ from stack_rig import PATIENCE_S, REFUSING_S, SlowCamera, camera_of, keys, repea
 pytestmark = pytest.mark.skipif(not shutil.which("indiserver"), reason="needs Debian's indi-bin")
 
 CCD, WHEEL = "CCD Simulator", "Filter Simulator"
-RED = '[[band]]\nname = "red"\nwavelength_m = 660e-9\npeak_e_per_s = 1e8\n'
 # It echoes a target at once, and only later has the exposure, in whole milliseconds.
 MAGAOX = """
 import time
@@ -73,7 +73,7 @@ def awaits(client, device, name, element, value):
 def test_indis_own_camera_and_wheel(tiny_with, port, operator):
     wheel = {"device": WHEEL, "positions": {"635nm": 1, "red": 2}}
     device = keys("indi", port=port, device=CCD, filter=wheel)
-    with camera_of(tiny_with(RED, camera=device | {"shape": [32, 40]})) as expose:
+    with camera_of(tiny_with(second_band(), camera=device | {"shape": [32, 40]})) as expose:
         exposure = expose("red", 0.05)
     assert exposure.raw.shape == (32, 40) and exposure.raw.std() > 0
     assert exposure.exposure_s == pytest.approx(0.05)
@@ -98,7 +98,9 @@ def beside_a_stream(tiny_with, folder, port):
         "filter": {"device": "camsci", **wheel},
         "shutter": {"device": "camsci", "property": "shutter", "open": "Off", "closed": "On"},
     }
-    return tiny_with(RED, camera=keys("imagestreamio", folder=str(folder), stream="cam", indi=indi))
+    return tiny_with(
+        second_band(), camera=keys("imagestreamio", folder=str(folder), stream="cam", indi=indi)
+    )
 
 
 def test_a_standard_cameras_shutter_is_its_frame_type(tiny_with, port, operator):
