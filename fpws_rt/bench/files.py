@@ -16,10 +16,11 @@ from fpws_rt.bench.schema import MAX_PIXELS_ACROSS, FileTable, HeightFile, Measu
 from fpws_rt.bench.stacks import clipped_mean
 from fpws_rt.bench.tables import quoted
 from fpws_rt.bench.text_arrays import is_count
-from fpws_rt.bench.units import is_unit, quantity_in, spelling
+from fpws_rt.bench.units import EXPOSURE_KEYWORDS, in_seconds, is_unit, quantity_in, spelling
 from fpws_rt.errors import BenchError
 
 UNIT_KEYWORDS = ("BUNIT", "UNITS", "UNIT")
+HEADER_TOLERANCE = 0.02  # by which a header's figure may be rounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,19 @@ class ArrayFile:
             with suppress(KeyError, TypeError, ValueError):
                 if math.isfinite(number := float(self.header[keyword])):
                     return number
+        return None
+
+    @property
+    def stated_exposure_s(self) -> float | None:
+        for stated in (self.header[key] for key in EXPOSURE_KEYWORDS if key in self.header):
+            each = [in_seconds(one) for one in (stated if isinstance(stated, list) else [stated])]
+            if max(each) > min(each) * (1 + HEADER_TOLERANCE):
+                raise self.fault(
+                    f"its frames have exposures from {min(each):g} to {max(each):g} s, so they "
+                    "cannot be averaged; save those of one exposure"
+                )
+            if math.isfinite(seconds := sum(each) / len(each)):
+                return seconds
         return None
 
     def surface_share(self, table: HeightFile) -> float:
@@ -134,13 +148,17 @@ class Files:
         except (OSError, RuntimeError):
             return self.folder / written
 
-    def read(self, key: str, table: FileTable, averaged: bool = False) -> ArrayFile:
-        """If `averaged`, a stack of frames gives their mean, unless a plane is chosen."""
+    def read(
+        self, key: str, table: FileTable, averaged: tuple[int, int] | None = None
+    ) -> ArrayFile:
+        """A stack of frames of the shape `averaged` gives their mean, unless a plane is chosen."""
         path = self.locate(table.file)
         label = f"{key}: {path}"
         try:
             values, header = read_array(path, table.extension)
             values = np.squeeze(values)
+            if values.ndim == 3 and values.shape[:2] == averaged != values.shape[1:]:
+                values = np.moveaxis(values, 2, 0)
             if table.plane is not None:
                 planes = values if values.ndim == 3 else values[None]
                 if table.plane >= len(planes):

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from fpws_rt.bench.schema import MAX_PIXELS_ACROSS
 from fpws_rt.bench.tables import decode, quoted
 from fpws_rt.bench.text_arrays import read_table
+from fpws_rt.bench.units import EXPOSURE_KEYWORDS, in_seconds
 from fpws_rt.errors import BenchError
 
 MAX_FILE_BYTES = 2**30  # also after unzipping
@@ -69,6 +70,8 @@ def read_array(path: Path, extension: Extension) -> Content:
 
 def _content(path: Path) -> bytes:
     try:
+        if path.is_dir():
+            raise BenchError("is a folder; name one file, with any frames to average in one cube")
         if not path.is_file():
             raise BenchError("is not a plain file" if path.exists() else "no such file")
         if path.stat().st_size > MAX_FILE_BYTES:
@@ -136,6 +139,8 @@ def _from_fits(file: IO[bytes], extension: Extension) -> Content:
         for card in (*parts[0].header.cards, *part.header.cards):
             try:
                 header[card.keyword] = card.value
+                if card.keyword in EXPOSURE_KEYWORDS:
+                    header[card.keyword] = in_seconds(card.value, card.comment)
             except fits.VerifyError:  # one card that cannot be parsed does not spoil the image
                 continue
         return np.array(part.data), header
@@ -158,6 +163,18 @@ def _npy_layout(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
     return shape, dtype
 
 
+def _is_fact(name: str, shape: tuple[int, ...]) -> bool:
+    """One value, or an exposure for each frame of a stack."""
+    is_list = 0 < math.prod(shape) == max(shape, default=1) <= MAX_PIXELS_ACROSS
+    return math.prod(shape) == 1 or (is_list and name.upper() in EXPOSURE_KEYWORDS)
+
+
+def _fact(values: NDArray[Any]) -> Any:
+    """A list, unless all its values are the same."""
+    listed = values.ravel().tolist()
+    return listed[0] if len(set(listed)) == 1 else listed
+
+
 def _from_npz(file: IO[bytes], extension: Extension) -> Content:
     with zipfile.ZipFile(file) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
@@ -167,10 +184,10 @@ def _from_npz(file: IO[bytes], extension: Extension) -> Content:
         for number, member in enumerate(members):
             name = member.filename.removesuffix(".npy")
             shape, dtype = _npy_layout(archive.open(member))
-            if shape:
+            if not _is_fact(name, shape):
                 images[number] = name, shape
             elif dtype.kind != "O" and dtype.itemsize <= MAX_FACT_BYTES:
-                header[name.upper()] = np.load(archive.open(member)).item()
+                header[name.upper()] = _fact(np.load(archive.open(member)))
         member = members[_chosen(images, extension)]
         _require_unzipped_size(member.file_size)
         return _from_npy(archive.open(member), None)[0], header
@@ -183,7 +200,7 @@ def _from_matlab(file: IO[bytes], extension: Extension) -> Content:
     for number, (name, shape, kind) in enumerate(whosmat(file)):
         if kind in ("struct", "cell", "object", "function", "sparse", "opaque"):
             continue
-        if math.prod(shape) == 1:
+        if _is_fact(name, shape):
             facts.append(name)
         elif kind != "char":
             images[number] = name, shape
@@ -192,7 +209,7 @@ def _from_matlab(file: IO[bytes], extension: Extension) -> Content:
     name = images[_chosen(images, extension)][0]
     variables = loadmat(file, variable_names=[name, *facts])
     values = variables[name]
-    header = {fact.upper(): variables[fact].item() for fact in facts}
+    header = {fact.upper(): _fact(variables[fact]) for fact in facts}
     return np.moveaxis(values, 2, 0) if values.ndim == 3 else values, header  # MATLAB stacks last
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Literal
 
@@ -73,7 +74,8 @@ class Mirror:
     # The (y, x) scales within `axes`: two pitches on the mirror, and the incidence in the beam.
     stretch: tuple[float, float] = (1.0, 1.0)
     shortening: tuple[float, float] = (1.0, 1.0)
-    # "gain", "rotation_deg" and "pitch_m" as the file has them, for advice in its own terms.
+    # "gain", "rotation_deg", "pitch_m" and a Gaussian's "coupling" as the file has them, for advice
+    # in its own terms.
     written: dict[str, float | tuple[float, ...]] = field(default_factory=dict)
 
     @property
@@ -166,8 +168,8 @@ class Bench:
 
     def split(self, command: FloatArray) -> list[FloatArray]:
         """Each mirror's part of a command, as [rows, columns]."""
-        ends = np.cumsum([mirror.size for mirror in self.mirrors])
-        parts = np.split(command, ends[:-1])
+        starts = list(accumulate((mirror.size for mirror in self.mirrors[:-1]), initial=0))
+        parts = (command[start:end] for start, end in pairwise([*starts, len(command)]))
         return [part.reshape(m.actuators) for part, m in zip(parts, self.mirrors, strict=True)]
 
     def enforce(self, command: FloatArray) -> FloatArray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fpws_rt.bench.files import ArrayFile, Files
+from fpws_rt.bench.files import HEADER_TOLERANCE, ArrayFile, Files
 from fpws_rt.bench.keys import forbid
 from fpws_rt.bench.model import Influence
 from fpws_rt.bench.schema import MirrorTable
@@ -13,8 +13,8 @@ GAUSSIAN_FLOOR = 1e-5  # of the peak, where the Gaussian is cut off
 # have opposite lobes of 3% and edges of 0.4%, so these limits are generous.
 MAX_OPPOSITE_LOBE = 0.4
 MAX_EDGE = 0.2
-HEADER_TOLERANCE = 0.02
 SPAN_PITCHES = (1.5, 64.0)
+USUAL_WIDTH_PITCHES = (0.6, 3.0)  # at half the peak
 
 
 def build_influence(key: str, table: MirrorTable, files: Files) -> Influence:
@@ -42,6 +42,12 @@ def build_influence(key: str, table: MirrorTable, files: Files) -> Influence:
         raise file.fault(
             f"spans {span:.3g} pitches at {samples_per_pitch:.3g} samples a pitch; an influence "
             f"function spans {SPAN_PITCHES[0]:g} to {SPAN_PITCHES[1]:g}"
+        )
+    width = 2 * np.sqrt(np.count_nonzero(values > 0.5) / np.pi) / samples_per_pitch
+    if not USUAL_WIDTH_PITCHES[0] <= width <= USUAL_WIDTH_PITCHES[1]:
+        file.note(
+            f"its bump is {width:.2g} pitches wide at half its height, where most mirrors' are 1 "
+            f"to 2; is samples_per_pitch really {samples_per_pitch:.3g}?"
         )
     # Weighted by the height above half the peak, so that the edge of that region does not count.
     top = np.maximum(values - 0.5, 0)

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from fpws_rt.arrays import FloatArray
 from fpws_rt.bench.camera import Camera
-from fpws_rt.bench.files import ArrayFile, Files
+from fpws_rt.bench.files import HEADER_TOLERANCE, ArrayFile, Files
 from fpws_rt.bench.keys import forbid
 from fpws_rt.bench.schema import CameraTable, DarkFile, FileTable, MeasuredFile
 from fpws_rt.errors import BenchError
@@ -17,8 +17,8 @@ MIN_RESPONSE = 0.1
 LIT_SHARE = 0.5  # of a flat's bright level: dimmer pixels lie behind a field stop
 ROUGHEST_FLAT = 0.25  # the typical step between neighbours; real detectors have a few percent
 MOST_SATURATED = 0.1  # of a flat's or a dark's pixels
-EXPOSURE_KEYWORDS = ("EXPTIME", "EXPOSURE", "EXP_TIME", "EXPOSURE_S", "ITIME", "INTTIME")
-HEADER_TOLERANCE = 0.02  # cameras round an exposure
+FULL_SCALES = tuple(2**bits - 1 for bits in (10, 12, 14, 16))
+AT_BIAS = 0.1  # a level within this share of the bias is taken for it
 # A dark's own error in the longest exposure, in read noises: worth a remark, and ruinous.
 NOISY_DARK, USELESS_DARK = 10.0, 200.0
 SHORT_DARK = 1e-3  # of the longest exposure: what such a frame holds is offset, not current
@@ -36,7 +36,7 @@ def with_maps(camera: Camera, table: CameraTable, files: Files) -> Camera:
     else:
         forbid("camera", table, ["dark_e_per_s"], "beside dark_map")
         dark = _dark(table.dark_map, table, replace(camera, bias_adu=bias), files)
-    flat = 1.0 if table.flat_map is None else _flat(table.flat_map, camera, files)
+    flat = 1.0 if table.flat_map is None else _flat(table.flat_map, camera, bias, files)
     bad = np.zeros(camera.shape, bool) | ~np.isfinite(bias + dark + flat) | (flat < MIN_RESPONSE)
     if table.bad_pixel_map is not None:
         file, values = read_frame_map("camera.bad_pixel_map", table.bad_pixel_map, camera, files)
@@ -66,7 +66,7 @@ def read_frame_map(
     key: str, source: FileTable, camera: Camera, files: Files, averaged: bool = False
 ) -> tuple[ArrayFile, FloatArray]:
     """A map of the raw frame, arranged as a calibrated frame is."""
-    file = files.read(key, source, averaged)
+    file = files.read(key, source, camera.raw_shape if averaged else None)
     values = camera.arrange(file.real(camera.raw_shape, "camera.shape")).copy()
     if averaged and not np.isfinite(values).any():
         raise file.fault("has no finite value in the window")
@@ -79,7 +79,7 @@ def _bias(source: MeasuredFile, camera: Camera, files: Files) -> FloatArray:
     values *= units[file.unit(source, units)]
     _require_unsaturated(file, values, camera)
     _heed_gain(file, camera)
-    seconds = file.stated_number(*EXPOSURE_KEYWORDS) or 0.0
+    seconds = file.stated_exposure_s or 0.0
     if seconds > max(LONG_BIAS_S, 2 * camera.exposure_range_s[0]):
         file.note(
             f"its header gives an exposure of {seconds:g} s, so it holds dark current, which will "
@@ -95,6 +95,7 @@ def _dark(source: DarkFile, table: CameraTable, camera: Camera, files: Files) ->
     unit = file.unit(source, units)
     _heed_gain(file, camera)
     noise_e = max(camera.read_variance_e2**0.5, 1.0)
+    has_bias = bias * gain > NOISY_DARK * noise_e
     longest_s = camera.exposure_range_s[1]
     if unit in ("adu", "e"):
         seconds = _dark_exposure_s(file, table)
@@ -105,6 +106,7 @@ def _dark(source: DarkFile, table: CameraTable, camera: Camera, files: Files) ->
                     "has been subtracted, write includes_bias = false beside its file"
                 )
             _require_unsaturated(file, values * (units[unit] / gain), camera)
+            _heed_count(file, _median(values) * units[unit] / gain, bias)
             values = values - camera.bias_adu * (gain / units[unit])
             if _median(values) * units[unit] < -2 * noise_e:
                 raise file.fault(
@@ -112,14 +114,19 @@ def _dark(source: DarkFile, table: CameraTable, camera: Camera, files: Files) ->
                     "no dark current can; correct bias_adu or bias_map, or if the bias has been "
                     "subtracted, write includes_bias = false beside its file"
                 )
+        elif has_bias and np.nanquantile(values, 0.02) * units[unit] > (1 - AT_BIAS) * bias * gain:
+            file.note(
+                f"includes_bias is false, but nearly every pixel reads the bias of {bias:.4g} ADU "
+                "or more; if it is a raw frame, leave that key out"
+            )
         values = values / seconds
     else:
         reason = f"for a dark_map in {unit!r}"
         forbid("camera", table, ["dark_exposure_s"], reason)
         forbid("camera.dark_map", source, ["includes_bias"], reason)
-        seconds = file.stated_number(*EXPOSURE_KEYWORDS) or 1.0
+        seconds = file.stated_exposure_s or 1.0
         levels_adu = _median(values) * units[unit] / gain * np.array([1.0, seconds])
-        if bias * gain > NOISY_DARK * noise_e and (abs(levels_adu / bias - 1) < 0.2).any():
+        if has_bias and (abs(levels_adu / bias - 1) < 0.2).any():
             file.note(
                 f"its median is about the bias of {bias:.4g} ADU; if it is a raw frame and not a "
                 'rate, write unit = "adu" and dark_exposure_s'
@@ -133,7 +140,7 @@ def _dark(source: DarkFile, table: CameraTable, camera: Camera, files: Files) ->
 
 
 def _dark_exposure_s(file: ArrayFile, table: CameraTable) -> float:
-    stated, written = file.stated_number(*EXPOSURE_KEYWORDS), table.dark_exposure_s
+    stated, written = file.stated_exposure_s, table.dark_exposure_s
     if written is None:
         if not stated:
             raise BenchError("camera.dark_exposure_s: is required for a dark frame in 'adu'")
@@ -164,13 +171,17 @@ def _check_dark(file: ArrayFile, rates: FloatArray, noise_e_per_s: float, is_sho
         file.note(f"its exposure is too short to tell dark current from offsets; {advice}")
 
 
-def _flat(source: FileTable, camera: Camera, files: Files) -> FloatArray:
+def _flat(source: FileTable, camera: Camera, bias: FloatArray | float, files: Files) -> FloatArray:
     file, values = read_frame_map("camera.flat_map", source, camera, files, averaged=True)
+    top = np.nanmax(values)
+    if top in (camera.saturation_adu, *FULL_SCALES) and np.mean(values == top) > MOST_SATURATED:
+        raise file.fault(f"is saturated at {top:g}, so it says nothing of the pixels' response")
+    dimmest, brightest = np.quantile(values[np.isfinite(values)], [0.02, 0.98])
+    if abs(dimmest - _median(bias)) < AT_BIAS * _median(bias) < AT_BIAS * LIT_SHARE * brightest:
+        values = values - bias  # a raw frame, which shows its bias behind a field stop
     positive = np.where(np.isfinite(values) & (values > 0), values, 0.0)
     if not positive.any():
         raise file.fault("has no positive value in the window")
-    if np.mean(values == camera.saturation_adu) > MOST_SATURATED:
-        raise file.fault("is saturated, so it says nothing of the pixels' response")
     smooth = ndimage.median_filter(positive, 3)
     lit = smooth > LIT_SHARE * smooth.max()
     if not lit.any() or np.median(abs(positive[lit] / smooth[lit] - 1)) > ROUGHEST_FLAT:
@@ -186,6 +197,16 @@ def _require_unsaturated(file: ArrayFile, counts: FloatArray, camera: Camera) ->
         raise file.fault(
             f"reaches camera.saturation_adu ({camera.saturation_adu:g}) with no light; "
             "is it a sum of frames, and not their mean?"
+        )
+
+
+def _heed_count(file: ArrayFile, level_adu: float, bias_adu: float) -> None:
+    """A stack that was added up holds the bias of each frame."""
+    count = file.stated_number("NCOMBINE", "NFRAMES", "COADDS") or 1
+    if count > 1 and level_adu > (1 - AT_BIAS) * count * bias_adu > 0:
+        file.note(
+            f"its header counts {count:g} frames, and it reads {level_adu / bias_adu:.3g} times "
+            "the bias; if it is their sum, save their mean"
         )
 
 

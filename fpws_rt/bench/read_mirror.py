@@ -49,6 +49,7 @@ def build_mirror(key: str, table: MirrorTable, files: Files) -> Mirror:
         raise BenchError(f"{key}: every actuator is dead or masked out")
     _check_room(key, limits, files)
     shortening = shortening_of(key, table)
+    advised = ["gain", "rotation_deg", "pitch_m"] + ["coupling"] * (table.influence is None)
     mirror = Mirror(
         name=table.name,
         actuators=table.actuators,
@@ -66,7 +67,7 @@ def build_mirror(key: str, table: MirrorTable, files: Files) -> Mirror:
         layout_m=build_layout(key, table, files),
         stretch=stretch_of(key, table),
         shortening=shortening,
-        written={name: getattr(table, name) for name in ("gain", "rotation_deg", "pitch_m")},
+        written={name: getattr(table, name) for name in advised},
     )
     return mirror.mounted(orientation_axes(table.flip, table.quarter_turns, table.rotation_deg))
 

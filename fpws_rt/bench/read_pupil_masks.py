@@ -92,6 +92,8 @@ class PupilMasks:
                 f"runs from {values.min():.3g} to {values.max():.3g}, "
                 "but an amplitude transmission runs from 0 to 1"
             )
+        if _is_inverted(values):
+            file.note("its corners pass light and its middle does not; 1 must be clear, 0 opaque")
         return file, values.clip(0, 1)
 
     def _diameter_px(
@@ -121,6 +123,11 @@ def _lit_extent(values: FloatArray) -> tuple[int, FloatArray]:
     """The greater width of what is lit, in samples, and its middle."""
     lit = np.argwhere(values > OVERSHOOT * values.max())
     return int(np.ptp(lit, axis=0).max()) + 1, (lit.min(axis=0) + lit.max(axis=0)) / 2
+
+
+def _is_inverted(values: FloatArray) -> bool:
+    middle = values[tuple(slice(size // 4, size - size // 4) for size in values.shape)]
+    return bool(values[[0, 0, -1, -1], [0, -1, 0, -1]].min() > 0.5 > middle.mean())
 
 
 def _is_cut(values: FloatArray) -> bool:

@@ -1,10 +1,13 @@
 """Units as people and headers spell them."""
 
+import math
 import re
 import unicodedata
 
 LENGTHS_M = {"m": 1.0, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "pm": 1e-12, "angstrom": 1e-10}
 TIMES_S = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
+# Where a header or a table gives an exposure. In FITS it is in seconds, unless its comment differs.
+EXPOSURE_KEYWORDS = ("EXPOSURE_S", "EXPTIME", "EXPOSURE", "XPOSURE", "EXP_TIME", "ITIME", "INTTIME")
 SPELLINGS = {
     "m": "meter meters metre metres",
     "cm": "centimeter centimeters centimetre centimetres",
@@ -18,8 +21,8 @@ SPELLINGS = {
     "adu": "adus dn count counts ct",
     "e": "e- electron electrons",
     "s": "sec second seconds",
-    "ms": "msec millisecond milliseconds",
-    "us": "μs usec microsecond microseconds",
+    "ms": "msec msecs millisec millisecs millisecond milliseconds",
+    "us": "μs usec usecs microsec microsecs microsecond microseconds",
     "min": "minute minutes",
     "rad": "radian radians",
     "deg": "° degree degrees",
@@ -53,6 +56,20 @@ def is_unit(text: str) -> bool:
 def quantity_in(unit: str) -> str | None:
     """Whether a unit's text says that it is of "surface" or of "wavefront"."""
     return next((name for name, words in QUANTITIES.items() if words.search(unit)), None)
+
+
+def in_seconds(given: object, remark: str = "") -> float:
+    """An exposure such as 0.5, "0,5" or "500 ms", or 500 with the remark "[ms]"; else NaN."""
+    text = str(given).strip().replace(",", ".")
+    if typed := re.fullmatch(r"(.*[\d.])\s*([^\W\d]+)", text):
+        text, size = typed[1], TIMES_S.get(spelling(typed[2]), math.nan)
+    else:
+        units = (spelling(word) for word in re.findall(r"[^\W\d_]+", remark))
+        size = next((TIMES_S[unit] for unit in units if unit in TIMES_S and unit != "s"), 1.0)
+    try:
+        return float(text) * size
+    except ValueError:
+        return math.nan
 
 
 def in_si(text: str) -> float | None:

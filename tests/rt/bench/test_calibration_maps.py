@@ -16,7 +16,9 @@ RADIUS_PX = np.hypot(*(np.indices(SHAPE) - 16))
 @pytest.fixture
 def saved(tmp_path):
     def save(values, name="map.fits", **cards):
-        fits.writeto(tmp_path / name, np.asarray(values), fits.Header(cards), overwrite=True)
+        header = fits.Header()
+        header.update(cards)
+        fits.writeto(tmp_path / name, np.asarray(values), header, overwrite=True)
         return name
 
     return save
@@ -46,6 +48,9 @@ def dark_bench(tiny_with, file, seconds=None, **keys):
     [
         (BIAS_ADU + 40, {"EXPTIME": 20.0}, {}),
         (BIAS_ADU + 40, {"EXPOSURE": "20"}, {"seconds": 20}),
+        (BIAS_ADU + 40, {"XPOSURE": "20 s"}, {}),
+        (BIAS_ADU + 40, {"EXPTIME": (2e4, "[ms] exposure time")}, {}),
+        (BIAS_ADU + 40, {"EXPTIME": 20, "NCOMBINE": 9}, {}),
         (40, {}, {"seconds": 20, "includes_bias": False}),
         (40 * GAIN, {}, {"seconds": 20, "includes_bias": False, "unit": "e"}),
     ],
@@ -74,13 +79,29 @@ def test_a_doubtful_dark_is_remarked_on(tiny_with, saved):
     raw = saved(BIAS_ADU + noise(2))
     assert "outweigh the read noise" in dark_bench(tiny_with, raw, 1).notes[0]
     assert "about the bias" in dark_bench(tiny_with, raw, unit="adu/s").notes[0]
+    assert "if it is a raw frame" in dark_bench(tiny_with, raw, 20, includes_bias=False).notes[0]
+    summed = saved(9 * (BIAS_ADU + 4) + noise(6), NCOMBINE=9)
+    assert "if it is their sum" in dark_bench(tiny_with, summed, 20).notes[0]
     keys = {"bias_adu": None, "bias_map": saved(BIAS_ADU + noise(2), BUNIT="ADU", EXPTIME=30)}
     assert "holds dark current" in tiny_with(camera=keys).notes[0]
 
 
-@pytest.mark.parametrize("pedestal", [0, 200])
-def test_a_flat_through_a_field_stop_is_one_where_it_is_lit(tiny_with, saved, pedestal):
-    flat = saved(1e4 * (RADIUS_PX < 12) + pedestal + noise(3))
+def test_a_stack_may_have_its_frames_last_and_an_exposure_for_each(tiny_with, tmp_path):
+    stack = np.full((*SHAPE, 3), BIAS_ADU + 40)
+    np.savez(tmp_path / "darks.npz", darks=stack, exptime=[20, 20.01, 19.99])
+    assert dark_bench(tiny_with, "darks.npz").camera.dark_e_per_s == pytest.approx(40 * GAIN / 20)
+    with pytest.raises(BenchError, match="exposure of 20, but dark_exposure_s is 5"):
+        dark_bench(tiny_with, "darks.npz", 5)
+    np.savez(tmp_path / "darks.npz", darks=stack, exptime=[1, 5, 20])
+    with pytest.raises(BenchError, match="exposures from 1 to 20 s"):
+        dark_bench(tiny_with, "darks.npz", 20)
+    with pytest.raises(BenchError, match=r"is a folder.*one cube"):
+        dark_bench(tiny_with, ".", 20)
+
+
+@pytest.mark.parametrize(("level", "pedestal"), [(1e4, 0), (1e4, BIAS_ADU), (1e3, BIAS_ADU)])
+def test_a_flat_through_a_field_stop_is_one_where_it_is_lit(tiny_with, saved, level, pedestal):
+    flat = saved(level * (RADIUS_PX < 12) + pedestal + noise(3e-4 * level))
     bench = tiny_with(camera={"flat_map": flat})
     np.testing.assert_allclose(bench.camera.flat[RADIUS_PX < 12], 1, atol=0.002)
     assert np.array_equal(bench.camera.bad_pixels, RADIUS_PX >= 12)
@@ -91,6 +112,8 @@ def test_a_flat_that_hides_the_hole_or_holds_no_light_is_named(tiny_with, saved)
     assert "flat_map" in tiny_with(camera={"flat_map": saved(1e4 * (RADIUS_PX < 9))}).notes[0]
     with pytest.raises(BenchError, match=r"flat_map.*mostly noise"):
         tiny_with(camera={"flat_map": saved(noise(3))})
+    with pytest.raises(BenchError, match=r"flat_map.*saturated at 4095"):
+        tiny_with(camera={"flat_map": saved(np.minimum(4100 + noise(100), 4095))})
 
 
 def disc(diameter_px, samples=128, centre=None):
@@ -114,6 +137,7 @@ def test_a_padded_pupil_takes_its_sampling_from_its_header(tiny_with, saved, car
     ("values", "cards", "keys", "remark"),
     [
         (disc(116), {}, {}, "diameter_px"),
+        (1 - disc(128), {}, {}, "1 must be clear"),
         (disc(150), {}, {}, "edge cuts the beam"),
         (disc(100, centre=55), {}, {"diameter_px": 100}, "centre_px"),
         (disc(128), {"CDELT1": 8 / 128}, {}, "does not fit pupil.diameter_m"),
@@ -136,3 +160,10 @@ def test_a_focal_mask_with_no_uniform_edge_is_remarked_on(tiny_with, saved):
     quadrants = np.kron([[1.0, -1], [-1, 1]], np.ones((32, 32)))
     assert "not uniform" in tiny_with(coronagraph=keys | {"focal_mask": saved(quadrants)}).notes[0]
     assert not tiny_with(coronagraph=keys | {"focal_mask": saved(1 - disc(32))}).notes
+
+
+def test_an_influence_function_of_an_unlikely_width_is_remarked_on(tiny_with, saved):
+    file = saved(0.15 ** (RADIUS_PX / 8) ** 2)
+    for samples, remarks in ((8, 0), (2, 1), (20, 1)):
+        notes = tiny_with(mirror={"influence": {"file": file, "samples_per_pitch": samples}}).notes
+        assert ["pitches wide" in note for note in notes] == [True] * remarks
