@@ -52,6 +52,8 @@ class Attenuation:
             self._wanted = max(min(self._wanted, self.transmission) / STEP, LEAST_TRANSMISSION)
             self._recent.clear()
             return
+        if self._wanted == 1:
+            return
         self._recent.append(np.nanquantile(wells, HOLE_QUANTILE) / self.transmission)
         brighter = min(self._wanted * STEP, 1.0)
         if len(self._recent) == self._recent.maxlen and max(self._recent) * brighter < ROOM:

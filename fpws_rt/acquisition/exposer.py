@@ -39,7 +39,7 @@ class Exposer:
     ) -> None:
         self._bench, self._expose, self._wait = bench, expose, wait
         self._fresh_for: tuple[int, float] | None = None  # a band, and the seconds of a read
-        self.screen = Screen(bench, memory)
+        self.screen = Screen(bench, lambda text: self.warn(text), memory)
         self.exposure_s = 0.0
         self.stale_frames = 0
         self._beam = Beam.of(expose)

@@ -3,11 +3,13 @@
 import math
 import zlib
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fpws_rt.acquisition.clipping import clipping_message, unstated_ceiling
 from fpws_rt.acquisition.exposures import Exposure
 from fpws_rt.arrays import FloatArray
 from fpws_rt.bench.camera import FrameError
@@ -53,7 +55,10 @@ class _OwnMemory:
 
 
 class Screen:
-    def __init__(self, bench: Bench, memory: ScreenMemory | None = None) -> None:
+    def __init__(
+        self, bench: Bench, warn: Callable[[str], object], memory: ScreenMemory | None = None
+    ) -> None:
+        self._warn, self._seen_clipping = warn, False
         self._camera, self._memory = bench.camera, memory or _OwnMemory()
         self._hole = np.flatnonzero(bench.hole)
         radius = np.hypot(bench.camera.x_lod, bench.camera.y_lod[:, None])
@@ -67,14 +72,21 @@ class Screen:
 
     def electrons(self, exposure: Exposure, band: int) -> FloatArray:
         """The calibrated frame. Raises `FrameError`, saying why, if it must not be used."""
+        electrons = self.readable(exposure)
+        if exposure.repeated:
+            raise RepeatedError("the frame repeats an earlier one")
+        self._watch_star(electrons, band, exposure.exposure_s, exposure.reads)
+        return electrons
+
+    def readable(self, exposure: Exposure) -> FloatArray:
+        """The same, with only the tests that need no earlier frame."""
         electrons = exposure.electrons(self._camera)
         if np.isfinite(electrons.take(self._hole)).mean() < LEAST_USABLE_SHARE:
             if np.isfinite(self._camera.arrange(exposure.raw).take(self._hole)).all():
                 raise SaturatedError("the hole is saturated")
             raise FrameError("the frame is not finite")
-        if exposure.repeated:
-            raise RepeatedError("the frame repeats an earlier one")
-        self._watch_star(electrons, band, exposure.exposure_s, exposure.reads)
+        if not self._seen_clipping:
+            self._watch_ceiling(self._camera.arrange(exposure.raw)[np.isfinite(electrons)])
         return electrons
 
     def is_new(self, raw: NDArray[Any]) -> bool:
@@ -98,6 +110,12 @@ class Screen:
     def _noise_e(self, exposure_s: float, reads: int = 1) -> float:
         variance = reads * self._camera.read_variance_e2 + self._camera.dark_e_per_s * exposure_s
         return math.sqrt(max(variance, 1.0))  # light comes in whole electrons
+
+    def _watch_ceiling(self, counts: NDArray[Any]) -> None:
+        """Exposures lengthen as the hole darkens, so clipping may begin at any time."""
+        if (top := unstated_ceiling(self._camera, counts)) is not None:
+            self._seen_clipping = True
+            self._warn(clipping_message(self._camera, counts, top))
 
     def _watch_star(self, electrons: FloatArray, band: int, exposure_s: float, reads: int) -> None:
         noise_e, rate = self._noise_e(exposure_s, reads), self._memory.star_e_per_s[band]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from fpws_rt.acquisition import Apply, Beam, Expose, Station
+from fpws_rt.acquisition.clipping import ceiling
 from fpws_rt.arrays import FloatArray
 from fpws_rt.bench.model import Bench
 from fpws_rt.calibration import detector
@@ -15,7 +16,7 @@ from fpws_rt.calibration.alignment.patterns import Patterns
 from fpws_rt.calibration.detector import Stack
 from fpws_rt.calibration.figures import Calibration, Figures
 from fpws_rt.diagnosis.lateness import MOST_LATE_FRAMES, counts, lateness
-from fpws_rt.diagnosis.readout import ceiling, lit_box
+from fpws_rt.diagnosis.readout import lit_box
 from fpws_rt.errors import FpwsError, MismatchError
 
 MOVES = 4  # of the mirror: a free-running camera is later at some moments of its cycle

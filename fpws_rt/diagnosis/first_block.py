@@ -128,8 +128,11 @@ class _Probes:
 
     def pattern_fault(self) -> str:
         found = match(self._expected, self._seen, self._variance) if len(self._indices) else None
-        if found is None or found.signal_to_noise < MIN_SIGNAL_TO_NOISE:
+        if found is None:
             return ""
+        if found.signal_to_noise < MIN_SIGNAL_TO_NOISE:  # as expected; far more light would show
+            glaring = found.correlation > CLEARLY_RIGHT and found.ratio > MAX_RATIO
+            return self._brightness_fault(found.ratio) if glaring else ""
         if found.correlation < CLEARLY_RIGHT:
             if fault := self._stillness_fault():
                 return fault
@@ -190,6 +193,12 @@ class _Probes:
     def _brightness_fault(self, ratio: float) -> str:
         static = np.nanmean(self._seen) - ratio * np.mean(self._expected)
         speckles = static / max(np.mean(abs(self._light.static) ** 2), 1e-300)
+        if (step := self._readout.count_step()) > 1 and ratio > 1:
+            return (
+                f"the probes are {ratio:.2g} times as bright as the model says, and the counts go "
+                f"in steps of {step}, as when a converter's bits are shifted up. Correct "
+                "camera.gain_e_per_adu, bias_adu and saturation_adu, or run `fpws calibrate`."
+            )
         # Aberrations only add to the drawn light, so dimmer speckles are the source's doing.
         if max(speckles, ratio) < 1 or 1 < ratio / ALIKE < speckles < ALIKE * ratio:
             return self._flux_message(ratio)

@@ -3,21 +3,17 @@
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage, special
 
+from fpws_rt.acquisition.clipping import clipping_message, unstated_ceiling
 from fpws_rt.arrays import BoolArray, FloatArray
 from fpws_rt.bench.model import Bench
 from fpws_rt.records import Frame
 
 MARGIN_PX = 16  # about the hole and the star; the rest of a large frame is not looked at
 DIM_SHARE = 0.25  # of the pixels: the dimmest, in which the camera's own noise shows best
-# Light makes no two bright pixels equal. A ceiling is a top value that this many pixels hold, and
-# this many times as many as hold the next.
-CEILING_PIXELS, CEILING_RATIO = 12, 6
 HOLE_LOST = 0.05  # of the hole's pixels in a block: past this, clipping spoils the field's estimate
 HOLE_BLANK = 0.75  # past this, too little of the hole is left to dig with
 # The file is grossly wrong when the rms noise is this many times what it explains.
@@ -38,18 +34,6 @@ def lit_box(bench: Bench) -> tuple[slice, ...]:
     corners = np.vstack([np.argwhere(bench.hole), star])
     first, last = (corners.min(axis=0) - MARGIN_PX).clip(0), corners.max(axis=0) + MARGIN_PX
     return tuple(map(slice, first, last + 1))
-
-
-def ceiling(counts: NDArray[Any]) -> float | None:
-    """The count at which these pixels are clipped, if they pile up at one."""
-    counts = counts[np.isfinite(counts)]
-    if not counts.size:
-        return None
-    top = counts.max()
-    below = counts[counts < top]
-    at_next = np.count_nonzero(below == below.max()) if below.size else 0
-    piled = counts.size - below.size >= max(CEILING_PIXELS, CEILING_RATIO * at_next)
-    return float(top) if piled else None
 
 
 def white_variance(images: FloatArray, where: BoolArray, order: int = 4) -> float:
@@ -79,24 +63,11 @@ class Readout:
 
     def ceiling_fault(self, hole_share: float = 0.0) -> str:
         """Clipping below the stated saturation, if it spoils at least this share of the hole."""
-        camera = self._camera
-        counts = np.array(
-            [
-                camera.counts(f.electrons / f.reads, f.exposure_s / f.reads)[self._box]
-                for f in self._frames
-            ]
-        )
-        counts = counts.round(2)  # undoes the calibration's rounding errors
-        top = ceiling(counts)
-        if top is None or top < np.median(camera.bias_adu) + BIAS_ADU:
+        camera, counts = self._camera, self._counts
+        top = unstated_ceiling(camera, counts)
+        if top is None or np.mean(counts[:, self._hole] == top) < hole_share:
             return ""
-        if np.mean(counts[:, self._hole] == top) < hole_share:
-            return ""
-        return (
-            f"the camera clips: {np.count_nonzero(counts == top)} pixels read exactly {top:g} ADU, "
-            f"but camera.saturation_adu is {camera.saturation_adu:g}. Write saturation_adu = "
-            f"{top:g}, or measure it with `fpws calibrate`."
-        )
+        return clipping_message(camera, counts, top)
 
     def clipping_fault(self) -> str:
         if fault := self.ceiling_fault(HOLE_LOST):
@@ -151,12 +122,27 @@ class Readout:
         grain = white_variance(self._mean, self._dim)  # with any pattern in the bias
         return not (high - low) ** 2 <= LIGHT_SIGMAS**2 * grain
 
+    def count_step(self) -> int:
+        """What all the counts are multiples of."""
+        counts = self._counts[np.isfinite(self._counts)]
+        return int(np.gcd.reduce(np.rint(counts).astype(int)))
+
     def variance_e2(self, electrons: FloatArray) -> FloatArray:
         """Of pixels that hold this much, by the bench file."""
         camera, reads = self._camera, self._usual.reads
         unlit = camera.dark_e_per_s * self._usual.exposure_s + reads * camera.clock_induced_charge_e
         shot = camera.excess_noise_factor**2 * (np.maximum(electrons, 0) + unlit)
         return np.asarray(shot + reads * camera.read_variance_e2)
+
+    @cached_property
+    def _counts(self) -> FloatArray:
+        counts = np.array(
+            [
+                self._camera.counts(f.electrons / f.reads, f.exposure_s / f.reads)[self._box]
+                for f in self._frames
+            ]
+        )
+        return counts.round(2)  # undoes the calibration's rounding errors
 
     @cached_property
     def _alike(self) -> FloatArray:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from pathlib import Path
 
@@ -30,7 +30,7 @@ FLUX_RIPPLES = 4  # in each further band
 @dataclass(frozen=True, eq=False)
 class Alignment:
     keys: Keys  # corrected values, by (table, its number in a list or None)
-    bench: Bench  # with them
+    bench: Bench = field(repr=False)  # with them
     sign_measured: bool  # False: the first mirror's gain keeps the bench file's sign
     unexplained: float  # the share of the spots' light that the fitted model misplaces
     frames: int

@@ -192,3 +192,12 @@ def test_a_mirror_that_cannot_be_parked_is_reported_and_the_other_is_parked(tmp_
         raise ZeroDivisionError
     assert "tripped" in parking_failure(caught.value) and "safe state" in caplog.text
     assert np.array_equal(levels[second.name], second.limits.to_device(np.zeros(second.actuators)))
+
+
+def test_clipping_that_begins_with_longer_exposures_is_told_once(tiny, tiny_with, caplog):
+    for written, warnings in ((tiny_with(camera={"saturation_adu": 4095}), 0), (tiny, 1)):
+        sim = SimulatedBench(tiny_with(camera={"saturation_adu": 4095}))
+        station = Station(written, sim.apply, sim.expose)
+        assert station.take(Shot(np.zeros(144), 0, 0.001)) and not caplog.records
+        assert all(station.take(Shot(np.zeros(144), 0, 0.2)) for _ in range(3))
+        assert caplog.text.count("Write saturation_adu = 4095") == warnings

@@ -6,24 +6,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from bench_tables import second_mirror
 from fpws_rt import Block, Frame
 from fpws_rt.acquisition import Station
+from fpws_rt.acquisition.clipping import ceiling
 from fpws_rt.diagnosis.first_block import diagnose
-from fpws_rt.diagnosis.readout import ceiling, white_variance
+from fpws_rt.diagnosis.readout import white_variance
 from fpws_rt.optics.model import Optics
 from fpws_rt.records import Shot
 from fpws_sim import PRESETS, SimulatedBench, Truth
 
 pytestmark = pytest.mark.filterwarnings("error")
-
-SECOND_MIRROR = """
-[[mirror]]
-name = "dm2"
-actuators = [12, 12]
-pitch_m = 400e-6
-distance_m = 0.3
-stroke_m = 400e-9
-"""
 
 
 def said(written, true=None, truth=None, seed=0, seconds=0.01, late=0, still=(), spoil=None):
@@ -70,6 +63,7 @@ def test_a_wrong_figure_is_named_with_the_value_seen(tiny, tiny_with, true, mess
         ({"truth": Truth(flux_scale=1e6), "seconds": 0.001}, "saturated"),
         ({"still": ["dm1"]}, "mirror 'dm1' does not move"),
         ({"still": ["dm1"], "truth": PRESETS["unruly"]}, "mirror 'dm1' does not move"),
+        ({"spoil": lambda raw: 16 * raw.clip(0, 4095), "seconds": 0.001}, "steps of 16"),
         ({"late": 1}, "stale_frames = 1,"),
         ({"late": 2}, "stale_frames = 2,"),
         ({"late": 3}, "stale_frames = 3,"),
@@ -82,7 +76,7 @@ def test_a_fault_of_the_devices_does_not_blame_the_geometry(tiny, how, message):
 
 
 def test_one_still_mirror_of_two_is_named(tiny_with):
-    assert said(tiny_with(SECOND_MIRROR), still=["dm2"]).startswith("mirror 'dm2' does not move")
+    assert said(tiny_with(second_mirror()), still=["dm2"]).startswith("mirror 'dm2' does not move")
 
 
 @pytest.mark.parametrize(
