@@ -9,6 +9,7 @@ from astropy.table import Table
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bench_tables import second_band, second_mirror
 from fpws_services import open_recording
 from fpws_services.analysis.importing.grouping import MOST_FRAMES, group_frames
 from fpws_services.storage import load_results
@@ -17,7 +18,6 @@ from fpws_sim import SimulatedBench
 from recorded_run import fpws
 
 WAVELENGTH_M, COUNT = 635e-9, 12
-RED = '[[band]]\nname = "red"\nwavelength_m = 660e-9\npeak_e_per_s = 1e8\n'
 # Each entry is a probe's number from 1, with its sign; 0 is no probe.
 ORDERS = {
     "pairs": [1, -1, 2, -2],
@@ -133,7 +133,7 @@ def test_folders_with_headers_as_catkit2_writes_them(tiny_with, night, tmp_path)
         fits.HDUList([fits.PrimaryHDU(), *parts]).writeto(f"dm{number}.fits")
     for stray in "._img0.fits", "log.txt":
         (tmp_path / "night" / stray).write_text("not a frame")
-    arrays = imported(tiny_with(RED).path, "night", "dm*.fits", "--unit", "nm wavefront")
+    arrays = imported(tiny_with(second_band()).path, "night", "dm*.fits", "--unit", "nm wavefront")
     np.testing.assert_array_equal(arrays.raw, night[0])
     np.testing.assert_allclose(arrays.command, night[1].reshape(COUNT, -1) / 2)
     np.testing.assert_allclose(arrays.exposure_s, np.arange(1, COUNT + 1) / 1000)
@@ -158,7 +158,9 @@ def test_a_table_as_people_save_it(tiny_with, night, tmp_path, title, row, encod
         Table({"EXPTIME": seconds * 1e3, "BAND": ["red"] * COUNT}, units={"EXPTIME": "ms"}).write(
             path
         )
-    arrays = imported(tiny_with(RED).path, "frames.fits", "commands.fits", "--table", path)
+    arrays = imported(
+        tiny_with(second_band()).path, "frames.fits", "commands.fits", "--table", path
+    )
     np.testing.assert_allclose(arrays.exposure_s, seconds)
     assert (arrays.band == 1).all()
 
@@ -176,8 +178,7 @@ def test_two_mirrors_with_flats_masks_and_volts(tiny_with, night):
     present[0, 0] = False
     np.save("mask.npy", present)
     np.save("flat.npy", np.full((12, 12), 50.0))
-    second = '[[mirror]]\nname = "dm2"\nactuators = [10, 10]\npitch_m = 5e-4\nstroke_m = 3e-7\n'
-    second += 'distance_m = 0.2\nactuator_mask = "mask.npy"\n'
+    second = second_mirror(actuators=[10, 10], pitch_m=5e-4, actuator_mask="mask.npy")
     volts = {
         "gain_m_per_v": 4e-9,
         "voltage_range_v": [0, 100],
@@ -190,6 +191,18 @@ def test_two_mirrors_with_flats_masks_and_volts(tiny_with, night):
     arrays = imported(bench.path, "frames.fits", "dm1.fits", "dm2.fits", "--with-flat")
     expected = np.hstack([night[1].reshape(COUNT, -1), surfaces.reshape(COUNT, -1)])
     np.testing.assert_allclose(arrays.command, expected, atol=1e-18)
+
+
+@pytest.mark.parametrize("flags", [(), ("--with-flat",)])
+def test_volts_follow_the_mirrors_measured_curve(tiny_with, night, flags):
+    volts = np.linspace(0, 100, 21)
+    np.savetxt("curve.txt", np.c_[volts, 0.1 * volts**2], header="drive [V]  height [nm]")
+    bench = tiny_with(
+        mirror={"voltage_range_v": [0, 100], "bias_v": 70, "voltage_curve": "curve.txt"}
+    )
+    save("volts.fits", np.sqrt(70**2 + night[1] / 0.1e-9) - (0 if flags else 70), BUNIT="V")
+    arrays = imported(bench.path, "frames.fits", "volts.fits", *flags)
+    np.testing.assert_allclose(arrays.command, night[1].reshape(COUNT, -1), atol=2e-11)
 
 
 def cut_short(name):
@@ -273,3 +286,30 @@ def test_every_analysis_works_on_imported_frames(tiny, night, tmp_path, monkeypa
     again = imported(tiny.path, "first/export/raw_frames.fits", "first/export/commands.fits")
     for name in "raw", "command", "exposure_s", "band", "science":
         np.testing.assert_array_equal(getattr(again, name), getattr(first, name))
+
+
+def test_frames_are_screened_as_a_runs_are(tiny, night, capsys):
+    frames = night[0].clip(0, 4095)
+    frames[3][tiny.hole] = [300] * 2 + [65535] * (tiny.hole.sum() - 2)
+    save("frames.fits", frames, EXPTIME=0.5)
+    imported(tiny.path, "frames.fits", "commands.fits")
+    said = capsys.readouterr().out
+    assert said.count("Write saturation_adu = 4095") == 1 and "Unusable: 1." in said
+    with open_recording("run") as recording:
+        rejected = {
+            frame.sequence: frame.rejected for frame in recording.frames() if frame.rejected
+        }
+    assert rejected == {3: "the hole is saturated"}
+
+
+def test_exposures_may_be_listed_beside_the_frames_or_typed_with_a_unit(tiny_file, night, tmp_path):
+    seconds = np.arange(1, COUNT + 1) / 10
+    np.savez("frames.npz", frames=night[0], exptime=seconds)
+    np.testing.assert_allclose(
+        imported(tiny_file, "frames.npz", "commands.fits").exposure_s, seconds
+    )
+    (tmp_path / "run").rename("first")
+    (tmp_path / "log.csv").write_text("exposure,band\n" + "250 ms,635nm\n" * COUNT)
+    assert (
+        imported(tiny_file, "frames.npz", "commands.fits", "--table=log.csv").exposure_s == 0.25
+    ).all()

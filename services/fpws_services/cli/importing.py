@@ -52,8 +52,11 @@ def import_(
     run_dir = run_dir.expanduser() if run_dir else new_run_dir()
     with progress("Frames", len(imported.settings)) as advance:
         summary = write_run(imported, run_dir, advance)
+    for text in summary["warnings"]:
+        print(printable(f"warning: {text}"))
     print(
-        f"{summary['frames']} frames ({summary['exposure_s']:.4g} s), {summary['blocks']} blocks; "
-        f"{summary['science_frames']} have no probe, and {summary['rejected_frames']} are unusable"
+        f"{summary['frames']} frames ({summary['exposure_s']:.4g} s) in {summary['blocks']} "
+        f"blocks. Frames with no probe: {summary['science_frames']}. "
+        f"Unusable: {summary['rejected_frames']}."
     )
-    print(printable(f"Wrote {run_dir}. Next: fpws fit {run_dir}"))
+    print(printable(f"Wrote {run_dir}. Next: fpws fit {run_dir} --estimator eae"))

@@ -12,10 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpws_rt.acquisition.exposures import Exposure
+from fpws_rt.acquisition.screening import Screen
 from fpws_rt.arrays import FloatArray
 from fpws_rt.bench.model import Bench
 from fpws_rt.bench.tables import quoted
 from fpws_rt.bench.units import spelling
+from fpws_rt.errors import FrameError
 from fpws_services.analysis.importing.commands import read_commands
 from fpws_services.analysis.importing.grouping import Group, group_frames
 from fpws_services.analysis.importing.settings import Row, Settings, header_rows, settle, with_table
@@ -34,7 +36,6 @@ from fpws_services.storage import (
 ESTIMATOR = "auto"  # that a replay uses unless it is told another
 BATCH_BYTES = 32 * 2**20  # of frames in one transaction
 NO_CAP_BYTES = 2**62
-UNUSABLE = "the hole is saturated or not finite"
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,23 +79,27 @@ def write_run(imported: Imported, path: Path, on_frame: Callable[[], None]) -> d
     groups = list(group_frames(imported.commands, bands, bench.reference_wavelength_m))
     science = {int(number) for group in groups for number in group.science}
     measured: dict[int, float] = {}  # the light in the hole of each usable frame
+    warnings = list(bench.notes)
+    screen = Screen(bench, warnings.append)
     with _new_run(path, bench) as folder:
         with closing(RecordingWriter(folder, NO_CAP_BYTES)) as writer:
             batch: list[Entry] = []
             for frame in _frames(imported, science, folder.started_unix_s):
-                if (light := _in_hole(bench, frame)) is None:
-                    frame = replace(frame, rejected=UNUSABLE)
-                else:
-                    measured[frame.sequence] = light
+                try:
+                    measured[frame.sequence] = _light_in_hole(bench, screen, frame)
+                except FrameError as error:
+                    frame = replace(frame, rejected=str(error))
                 batch.append(frame)
                 if len(batch) * frame.raw.nbytes > BATCH_BYTES:
                     _store(writer, batch)
                 on_frame()
             if not measured:
-                raise InputError(f"in every frame {UNUSABLE}")
+                raise InputError("in every frame the hole is saturated or not finite")
             history = list(_history(groups, measured, settings, folder.started_unix_s))
             origin = f"imported {len(settings)} frames from {imported.frames.name}"
-            _store(writer, [*batch, *history, Event(time.time(), "info", "import", origin)])
+            events = [Event(time.time(), "info", "import", origin)]
+            events += [Event(time.time(), "warning", "import", text) for text in warnings]
+            _store(writer, [*batch, *history, *events])
         return folder.write_summary(
             frames=len(settings),
             exposure_s=sum(setting.exposure_s for setting in settings),
@@ -104,15 +109,15 @@ def write_run(imported: Imported, path: Path, on_frame: Callable[[], None]) -> d
         ) | {
             "blocks": sum(isinstance(entry, BlockEntry) for entry in history),
             "science_frames": len(science),
+            "warnings": warnings,
         }
 
 
-def _in_hole(bench: Bench, frame: RawFrame) -> float | None:
-    """The mean normalised intensity; None if no pixel of the hole can be used."""
-    electrons = Exposure(frame.raw, frame.exposure_s, frame.reads).electrons(bench.camera)
-    usable = electrons[bench.hole & np.isfinite(electrons)]
+def _light_in_hole(bench: Bench, screen: Screen, frame: RawFrame) -> float:
+    """The mean normalised intensity. Raises `FrameError` if the frame cannot be used."""
+    electrons = screen.readable(Exposure(frame.raw, frame.exposure_s, frame.reads))
     peak_e = bench.bands[frame.band].peak_e_per_s * frame.exposure_s
-    return float(usable.mean() / peak_e) if usable.size else None
+    return float(np.nanmean(electrons[bench.hole]) / peak_e)
 
 
 def _history(

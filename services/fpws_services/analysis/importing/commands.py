@@ -96,7 +96,11 @@ def _in_metres(
     metres, flat = rules.metres_per_level.ravel(), rules.flat.ravel()
     if unit == "v" and rules.unit != "V":
         raise InputError(f"{part.path} is in volts, but mirror {mirror.name} has no gain for them")
-    surfaces = values * (metres if unit == "v" else LENGTHS_M[unit]) - with_flat * flat * metres
+    flat_m = rules.straightened(flat) * metres
+    if unit == "v":
+        surfaces = rules.straightened(values if with_flat else flat + values) * metres - flat_m
+    else:
+        surfaces = values * LENGTHS_M[unit] - with_flat * flat_m
     if (worst_m := abs(surfaces).max()) > MOST_TIMES_THE_LIMITS * mirror.limits.reach_m:
         raise InputError(
             f"{part.path} moves mirror {mirror.name} by {worst_m:.3g} m, far past its limit of "

@@ -12,12 +12,12 @@ from astropy.io import fits
 
 from fpws_rt.bench.model import Bench
 from fpws_rt.bench.tables import decode, quoted
+from fpws_rt.bench.units import EXPOSURE_KEYWORDS, in_seconds
 from fpws_services.analysis.importing.sources import FITS_NAME, InputError, Part, reading
 
-# Columns and keywords, in lower case. FITS has these in seconds, unless a comment says otherwise.
-EXPOSURE_NAMES = ("exposure_s", "exptime", "exposure", "xposure")
+# Columns and keywords, in lower case.
+EXPOSURE_NAMES = tuple(keyword.lower() for keyword in EXPOSURE_KEYWORDS)
 BAND_NAMES = ("band", "filter")
-OTHER_TIME_UNITS = {r"ms|msecs?|millisec\w*": 1e-3, r"[uµμ]s|usecs?|microsec\w*": 1e-6}
 OWN_TABLE = "FRAMES"  # the extension in which `fpws export` lists a cube's frames
 # An exposure this many times outside the camera's range is in another unit.
 MOST_TIMES_THE_RANGE = 10.0
@@ -40,6 +40,9 @@ def header_rows(part: Part, count: int) -> list[Row]:
                 row[name] = value
                 if isinstance(part.header, fits.Header) and name in EXPOSURE_NAMES:
                     row[name] = _in_seconds(value, part.header.comments[name])
+    each = {name: values for name, values in row.items() if isinstance(values, list)}
+    if each and all(len(values) == count for values in each.values()):
+        return [row | {name: values[n] for name, values in each.items()} for n in range(count)]
     listed = _fits_table(part.path, OWN_TABLE) if count > 1 else None
     if listed and len(listed) == count:
         return [{"file": part.path.name} | entry for entry in listed]
@@ -99,17 +102,16 @@ def _number(given: Any, meaning: str) -> float:
     return value
 
 
-def _in_seconds(given: Any, remark: str) -> Any:
-    for unit, seconds in OTHER_TIME_UNITS.items():
-        if re.search(rf"\b({unit})\b", remark, re.IGNORECASE) and isinstance(given, int | float):
-            return given * seconds
-    return given
+def _in_seconds(given: Any, remark: str = "") -> Any:
+    """What cannot be read is kept as it is, for the message."""
+    return given if math.isnan(seconds := in_seconds(given, remark)) else seconds
 
 
 def _exposure_s(bench: Bench, given: Any, reads: int) -> float:
     if given is None:
         raise InputError("has no EXPTIME in its header: give --exposure or --table")
-    seconds, (shortest, longest) = _number(given, "exposure"), bench.camera.exposure_range_s
+    seconds = _number(_in_seconds(given), "exposure")
+    shortest, longest = bench.camera.exposure_range_s
     if not shortest / MOST_TIMES_THE_RANGE <= seconds / reads <= longest * MOST_TIMES_THE_RANGE:
         raise InputError(
             f"was exposed for {seconds:g} s, far outside camera.exposure_range_s: "
