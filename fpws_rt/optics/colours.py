@@ -13,6 +13,8 @@ from fpws_rt.optics.model import Optics
 # Across a filter, a speckle at the hole's edge moves by some λ/D. One wavelength serves up to the
 # first of these, and each further one serves for the second.
 STILL_LOD, LOD_PER_COLOUR = 0.005, 0.5
+# A mirror can null two wavelengths and leave the light between them, which matters beyond this.
+PAIR_LOD = 0.3
 MOST_COLOURS = 7
 
 
@@ -64,4 +66,5 @@ def _count(bench: Bench, wavelengths_m: np.ndarray, shares: np.ndarray) -> int:
     moved_lod = width * hole_reach_cycles(bench)
     if moved_lod < STILL_LOD:
         return 1
-    return min(1 + math.ceil(moved_lod / LOD_PER_COLOUR), MOST_COLOURS)
+    fewest = 2 if moved_lod < PAIR_LOD else 3
+    return min(max(1 + math.ceil(moved_lod / LOD_PER_COLOUR), fewest), MOST_COLOURS)

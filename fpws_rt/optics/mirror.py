@@ -100,10 +100,9 @@ class MirrorSurface:
     def heights(self, commands: FloatArray, lags: FloatArray | None = None) -> FloatArray:
         """[..., actuators] to [..., samples, samples], in metres."""
         peaks = self.coupled(self.pushes(commands, commands if lags is None else lags))
-        shape = (*commands.shape[:-1], self.grid.samples, self.grid.samples)
-        return np.asarray(self._influences.T @ peaks.reshape(-1, self.mirror.size).T).T.reshape(
-            shape
-        )
+        rows = np.ascontiguousarray(peaks.reshape(-1, self.mirror.size), float)
+        heights = _add_patches(self._patches, self._corners, rows, self.grid.samples)
+        return np.asarray(heights.reshape(*commands.shape[:-1], *heights.shape[1:]))
 
     def by_peak(self, by_height: ComplexArray) -> ComplexArray:
         """A derivative by height, [samples², rows], as one by each peak: [rows, actuators]."""
@@ -153,6 +152,7 @@ class MirrorSurface:
             )
 
         each(draw, spans(mirror.size, ACTUATORS_AT_ONCE))
+        self._patches, self._corners = drawn[0], corners
         within = np.add.outer(np.arange(patch) * grid.samples, np.arange(patch)).ravel()
         columns = np.add.outer(corners @ [grid.samples, 1], within).ravel().astype(np.int32)
         starts = (np.arange(mirror.size + 1) * patch**2).astype(np.int32)
@@ -173,6 +173,23 @@ def _ring(shape: tuple[int, int], near: int, far: int) -> sparse.csr_array:
         for down, right in offsets
     )
     return sparse.csr_array(sum(shifts) / 4 - sparse.eye_array(shape[0] * shape[1]))
+
+
+@cached
+def _add_patches(
+    patches: FloatArray, corners: IntArray, peaks: FloatArray, samples: int
+) -> FloatArray:
+    """[rows, samples, samples]: the sum of the actuators' patches, for `peaks[rows, actuators]`."""
+    heights, side = np.zeros((len(peaks), samples, samples)), patches.shape[1]
+    for row in range(len(peaks)):
+        for a in range(len(patches)):
+            # Unsigned indices spare numba its test for negative ones, so the loop is vectorised.
+            peak, left = peaks[row, a], np.uint64(corners[a, 1])
+            for i in range(side):
+                line = np.uint64(corners[a, 0] + i)
+                for j in range(side):
+                    heights[row, line, left + np.uint64(j)] += peak * patches[a, i, j]
+    return heights
 
 
 @cached

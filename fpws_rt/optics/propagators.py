@@ -9,10 +9,11 @@ import numpy as np
 from scipy import fft, linalg
 
 from fpws_rt.arrays import ComplexArray, FloatArray
+from fpws_rt.compiling import cached
 from fpws_rt.optics.grid import Grid
 
-# On a grid up to this size, two matrix products are quicker than Fourier transforms.
-MOST_MATRIX_SAMPLES = 96
+# On a grid up to this size, matrix products are quicker than Fourier transforms.
+MOST_MATRIX_SAMPLES = 80
 
 
 class Propagator(Protocol):
@@ -58,6 +59,35 @@ class Separable:
         return sandwich(self.rows.conj().T, fields, self.columns.conj().T)
 
 
+class Centrosymmetric:
+    """One matrix along both axes, of even size, which looks the same turned by half a turn.
+
+    It keeps a field's even and odd parts apart, and so costs half of what `Separable` does.
+    """
+
+    def __init__(self, matrix: ComplexArray) -> None:
+        half = len(matrix) // 2
+        near, far = matrix[:half, :half], matrix[:half, : half - 1 : -1]
+        parts = np.array([near + far, near - far]) / 2
+        self._forward = {dtype: parts.astype(dtype) for dtype in map(np.dtype, ("c8", "c16"))}
+        self._adjoint = {dtype: each.conj().mT.copy() for dtype, each in self._forward.items()}
+
+    def forward(self, fields: ComplexArray) -> ComplexArray:
+        return self._apply(fields, self._forward[np.result_type(fields, np.complex64)])
+
+    def adjoint(self, fields: ComplexArray) -> ComplexArray:
+        return self._apply(fields, self._adjoint[np.result_type(fields, np.complex64)])
+
+    @staticmethod
+    def _apply(fields: ComplexArray, matrices: ComplexArray) -> ComplexArray:
+        half = matrices.shape[1]
+        batch = np.require(fields.reshape(-1, 2 * half, 2 * half), matrices.dtype, ["C", "W"])
+        parts = _split_parities(batch)
+        along_x = parts.reshape(2, -1, half) @ matrices.mT
+        np.matmul(matrices, along_x.reshape(parts.shape), out=parts)
+        return np.asarray(_join_parities(parts).reshape(fields.shape))
+
+
 class Fraunhofer(Separable):
     """A matrix Fourier transform from a pupil to any grid of spatial frequencies (in 1/m)."""
 
@@ -84,10 +114,9 @@ def fresnel_step(grid: Grid, wavelength_m: float, distance_m: float) -> Propagat
     """Propagation along the collimated beam: the spectrum gains exp(−jπλz·f²)."""
     frequency = fft.fftfreq(grid.samples, grid.sample_m)
     chirp = np.exp(-1j * np.pi * wavelength_m * distance_m * frequency**2)
-    if grid.samples > MOST_MATRIX_SAMPLES:
+    if grid.samples > MOST_MATRIX_SAMPLES or grid.samples % 2:
         return Convolution(np.outer(chirp, chirp))
-    along_axis = linalg.circulant(fft.ifft(chirp))
-    return Separable(along_axis, along_axis)
+    return Centrosymmetric(linalg.circulant(fft.ifft(chirp)))
 
 
 def sandwich(rows: ComplexArray, fields: ComplexArray, columns: ComplexArray) -> ComplexArray:
@@ -95,3 +124,34 @@ def sandwich(rows: ComplexArray, fields: ComplexArray, columns: ComplexArray) ->
     rows, columns = (matrix.astype(fields.dtype, copy=False) for matrix in (rows, columns))
     half = fields.reshape(-1, fields.shape[-1]) @ columns.T
     return np.asarray(rows @ half.reshape(*fields.shape[:-1], len(columns)))
+
+
+@cached
+def _split_parities(fields: ComplexArray) -> ComplexArray:
+    """[even or odd in x, fields, even or odd in y, y, x], over the first quadrant."""
+    half, last = fields.shape[1] // 2, fields.shape[1] - 1
+    parts = np.empty((2, len(fields), 2, half, half), fields.dtype)
+    for n in range(len(fields)):
+        for i in range(half):
+            top, bottom = fields[n, i], fields[n, last - i]
+            for j in range(half):
+                a, b, c, d = top[j], top[last - j], bottom[j], bottom[last - j]
+                parts[0, n, 0, i, j], parts[0, n, 1, i, j] = a + b + (c + d), a + b - (c + d)
+                parts[1, n, 0, i, j], parts[1, n, 1, i, j] = a - b + (c - d), a - b - (c - d)
+    return parts
+
+
+@cached
+def _join_parities(parts: ComplexArray) -> ComplexArray:
+    """The adjoint of `_split_parities`, and four times its inverse."""
+    half, last = parts.shape[3], 2 * parts.shape[3] - 1
+    fields = np.empty((parts.shape[1], 2 * half, 2 * half), parts.dtype)
+    for n in range(len(fields)):
+        for i in range(half):
+            top, bottom = fields[n, i], fields[n, last - i]
+            for j in range(half):
+                a, b = parts[0, n, 0, i, j], parts[1, n, 0, i, j]
+                c, d = parts[0, n, 1, i, j], parts[1, n, 1, i, j]
+                top[j], top[last - j] = a + b + (c + d), a - b + (c - d)
+                bottom[j], bottom[last - j] = a + b - (c + d), a - b - (c - d)
+    return fields

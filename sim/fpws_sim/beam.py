@@ -49,6 +49,9 @@ class Beam:
         self._polarisations: list[ComplexArray | float] = [1.0]
         if optics.polarisation_m.any():
             self._polarisations = [self._phasor(sign * optics.polarisation_m) for sign in (1, -1)]
+        # The star's light before the mirrors, and the source's path that it is for.
+        self._star: list[tuple[float, ComplexArray]] = []
+        self._star_path_m: FloatArray | None = None
 
     def field(self, sky_lod: Sky) -> ComplexArray:
         ((_, field),) = self._before_mask(sky_lod, still=True)
@@ -88,12 +91,26 @@ class Beam:
     ) -> Iterator[tuple[float, ComplexArray]]:
         """Each pointing in each polarisation: its share of the light, and its field."""
         optics = self._optics
-        path_m = optics.source_path_m + seeing_m
-        source = optics.source * self._phasor(path_m) if path_m.any() else optics.source
         mirrors: Elements = [
             (described.distance_m, self._phasor(2 * mirror.surface_m))
             for described, mirror in zip(optics.bench.mirrors, optics.mirrors, strict=True)
         ]
+        if any(sky_lod) or still or np.any(seeing_m):
+            entering = self._before_mirrors(sky_lod, still, seeing_m)
+        else:
+            if self._star_path_m is not optics.source_path_m:
+                self._star = self._before_mirrors(sky_lod, still, seeing_m)
+                self._star_path_m = optics.source_path_m
+            entering = self._star
+        for share, field in entering:
+            yield share, self._through(field, mirrors + self._relay)
+
+    def _before_mirrors(
+        self, sky_lod: Sky, still: bool, seeing_m: FloatArray | float
+    ) -> list[tuple[float, ComplexArray]]:
+        optics, states = self._optics, []
+        path_m = optics.source_path_m + seeing_m
+        source = optics.source * self._phasor(path_m) if path_m.any() else optics.source
         places, shares = (np.zeros((1, 2)), np.ones(1)) if still else optics.pointings
         polarisations = [1.0] if still else self._polarisations
         for place_lod, share in zip(places + sky_lod, shares, strict=True):
@@ -101,7 +118,8 @@ class Beam:
             tilted = source * np.outer(*fourier_matrix(-per_m, optics.grid.axis_m))
             for polarisation in polarisations:
                 entering = self._through(tilted * polarisation, self._source_optics)
-                yield share / len(polarisations), self._through(entering, mirrors + self._relay)
+                states.append((share / len(polarisations), entering))
+        return states
 
     def _focused(
         self, field: ComplexArray, down: ComplexArray, across: ComplexArray
@@ -120,9 +138,9 @@ class Beam:
             return field
         if distance_m not in self._transfers:
             self._transfers[distance_m] = self._optics.grid.transfer(distance_m, self._wavelength_m)
-        return np.asarray(
-            fft.ifft2(fft.fft2(field) * self._transfers[distance_m], overwrite_x=True)
-        )
+        spectrum = fft.fft2(field)
+        spectrum *= self._transfers[distance_m]
+        return np.asarray(fft.ifft2(spectrum, overwrite_x=True))
 
     def _phasor(self, path_m: FloatArray) -> ComplexArray:
         return np.asarray(np.exp(2j * np.pi / self._wavelength_m * path_m))

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bench_tables import second_mirror
 from fpws_rt.bench.model import Mask
 from fpws_rt.optics.grid import Grid
 from fpws_rt.optics.hole import HoleCamera
@@ -12,7 +13,7 @@ from fpws_rt.optics.masks.vortex import vortex
 from fpws_rt.optics.mirror import mirror_phase
 from fpws_rt.optics.model import Optics
 from fpws_rt.optics.planes import merged_surfaces
-from fpws_rt.optics.propagators import Fraunhofer, Ramp, fresnel_step
+from fpws_rt.optics.propagators import Centrosymmetric, Fraunhofer, Ramp, fresnel_step
 
 GRID = Grid(48, 1e-4)
 
@@ -56,6 +57,15 @@ def test_fresnel_step_gives_a_gaussian_beams_closed_form():
     np.testing.assert_allclose(moved, np.exp(-r2 / waist**2 / spread) / spread, atol=1e-8)
 
 
+@given(seed=st.integers(0, 2**32), half=st.integers(1, 9), batch=st.integers(1, 3))
+def test_even_and_odd_parts_give_the_whole_matrix_products(seed, half, batch):
+    rng = np.random.default_rng(seed)
+    matrix, fields = noise(rng, 2 * half, 2 * half), noise(rng, batch, 2 * half, 2 * half)
+    matrix += matrix[::-1, ::-1].copy()
+    found = Centrosymmetric(matrix).forward(fields)
+    np.testing.assert_allclose(found, matrix @ fields @ matrix.T, atol=1e-10)
+
+
 def test_a_height_adds_four_pi_over_lambda_of_phase():
     assert mirror_phase(np.array(160e-9), 640e-9) == pytest.approx(np.pi)
 
@@ -88,14 +98,7 @@ def test_resampling_keeps_a_masks_area_and_centroid(samples):
         assert ours.sum(axis) @ GRID.axis_m / ours.sum() == pytest.approx(expected, abs=2e-6)
 
 
-SECOND_MIRROR = """
-[[mirror]]
-name = "dm2"
-actuators = [10, 14]
-pitch_m = 450e-6
-distance_m = 0.3
-stroke_m = 400e-9
-"""
+SECOND_MIRROR = second_mirror(actuators=[10, 14], pitch_m=450e-6)
 
 
 def test_jacobian_matches_finite_differences_far_from_flat(tiny_with):
