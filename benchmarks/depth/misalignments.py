@@ -1,6 +1,7 @@
 """`python -m benchmarks.depth.misalignments`: whether each adjustment's stated error is honest.
 
 A score is the value found less the true one, over the stated error. Honest scores have an rms of 1.
+What is too faint to be found on any bench is reported as 0, and its error need only hold the truth.
 """
 
 import argparse
@@ -46,7 +47,10 @@ def main() -> int:
         scores = (found - real) / sigma
         low, high = np.sqrt(np.divide(stats.chi2.interval(CONFIDENCE, len(rows)), len(rows)))
         rms = _rms(scores)
-        verdict = "honest" if low <= rms <= high else "too large" if rms < low else "too small"
+        verdict = "too small" if rms > high else "honest" if rms >= low else "too large"
+        dishonest |= rms > high or (rms < low and bool(found.any()))
+        if verdict == "too large" and not found.any():
+            verdict = "an upper limit"
         print_row(
             *(f"`{key}`", len(rows)),
             *(
@@ -55,7 +59,6 @@ def main() -> int:
             ),
             *(f"{scores.mean():.1f}", f"{rms:.2f}", f"{low:.2f} to {high:.2f}", verdict),
         )
-        dishonest |= verdict != "honest"
     if absent := sorted(keys - numbers.keys()):
         print(f"\nNever reported: {', '.join(absent)}.")
     return int(dishonest)

@@ -9,7 +9,7 @@ from fpws_rt.estimation.noise.disturbance import Disturbance
 from fpws_rt.estimation.noise.levels import NoiseLevels
 from fpws_rt.estimation.noise.measurements import Measurements
 from fpws_rt.optics.colours import Colours
-from fpws_rt.records import Refreshing
+from fpws_rt.records import Block, Refreshing
 from fpws_rt.unknowns.unknowns import Unknowns
 
 
@@ -34,6 +34,9 @@ class Coefficients(Protocol):
 
     @property
     def variances(self) -> FloatArray: ...
+
+    def variances_of(self, rows: FloatArray) -> FloatArray:
+        """Of the combinations [rows, unknowns]."""
 
     def widen(self, indices: IntArray, variances: FloatArray) -> None: ...
 
@@ -87,6 +90,9 @@ class Core(Protocol):
 
         Returns the variance that model error adds in each band, which is the caller's to add.
         """
+
+    def as_held(self, block: Block) -> Block:
+        """After `move_anchor`: with each probe's command as the core's model should take it."""
 
     def widen_field(self, band: int, variance: float) -> None: ...
 

@@ -37,10 +37,11 @@ class Incoherent:
         """[commands, pixels]: what is known."""
         return np.asarray(self.sky.light(commands, band) + self.spread[band])
 
-    def observe(self, frames: Measurements, band: int, elapsed_s: float) -> int:
+    def observe(self, frames: Measurements, band: int, elapsed_s: float, settled: bool) -> int:
         """Learn from what the mean field leaves of a band's frames, after the core has had them.
 
-        Unprobed frames are used alone, if there are any. Returns the pixels gated.
+        Unprobed frames are used alone, if there are any. Until the optics have `settled`, their
+        errors would pass for the starlight beside the mean field. Returns the pixels gated.
         """
         core, unprobed = self.core, bool(frames.is_science.any())
         frames = frames.select(frames.is_science) if unprobed else frames
@@ -55,7 +56,7 @@ class Incoherent:
         fields = np.sqrt(starlight) * np.exp(1j * np.angle((field + changes)[:, 0]))
         left = self.sky.observe(frames, band, fields, kernel, self.patterns[band])
         if unprobed:
-            self._add_unprobed(frames, band, left, starlight[0], variance)
+            self._add_unprobed(frames, band, left, starlight[0], variance, settled)
         self.sky.set_amounts(self.regression.amounts)
         return int(np.sum(np.isnan(left) & ~np.isnan(frames.intensities)))
 
@@ -76,6 +77,7 @@ class Incoherent:
         left: FloatArray,
         light: FloatArray,
         unsure: FloatArray,
+        settled: bool,
     ) -> None:
         known = self.light(frames.commands, band)
         weights = ~np.isnan(left) / frames.variance(light + unsure + known)
@@ -84,7 +86,8 @@ class Incoherent:
             mean = np.sum(weights * np.nan_to_num(left), axis=0) / total
             variance = 1 / total + pixels_per_speckle(self.bench) * speckles
         self.regression.planets = self.sky.points
-        self.regression.add(band, self.patterns[band], mean, variance, unsure)
+        if settled:
+            self.regression.add(band, self.patterns[band], mean, variance, unsure)
         spread, per_adu = (
             self.spread[band],
             self.bench.camera.gain_e_per_adu / frames.electrons_per_unit,

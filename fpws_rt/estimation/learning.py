@@ -17,6 +17,7 @@ from fpws_rt.estimation.contrast import contrast_of, scoring_weights
 from fpws_rt.estimation.core import Core, Innovation
 from fpws_rt.estimation.filters.sensing import opposites
 from fpws_rt.estimation.incoherent import Incoherent
+from fpws_rt.estimation.noise.droop import Droop
 from fpws_rt.estimation.noise.flat import Flat
 from fpws_rt.estimation.noise.measurements import Measurements, cosmic_rays
 from fpws_rt.estimation.noise.source import Source
@@ -24,7 +25,7 @@ from fpws_rt.optics.colours import CentralColours
 from fpws_rt.optics.zernikes import NAMES
 from fpws_rt.parallel import shared_cores
 from fpws_rt.records import Belief, Block, Findings
-from fpws_rt.unknowns.family import adjustment
+from fpws_rt.unknowns.family import adjustment, pupil_errors
 from fpws_rt.unknowns.flux import Flux
 from fpws_rt.unknowns.surfaces import surface_maps
 
@@ -62,7 +63,7 @@ class LearningEstimator:
         self.diagnosing = diagnosing  # whether the first block is held to the bench file
         self.bench, self.name, self.core, self.bands = bench, name, core, range(len(bench.bands))
         self.incoherent, self.source = Incoherent(bench, core), Source(bench)
-        self.flat = Flat(bench)
+        self.flat, self.droop = Flat(bench), Droop(bench)
         self.tally, self.mismatch = _Tally(), ""
         self.events: list[str] = []
         self.peaks: FloatArray = np.ones(len(bench.bands))  # the star's, in the filter's units
@@ -80,6 +81,7 @@ class LearningEstimator:
         with shared_cores():
             self._widen_unknowns(self._drifted_share(elapsed_s))
             steps = core.move_anchor(block.centre, elapsed_s, optics)
+            block = core.as_held(block)
             results = [self._update_band(block, b, steps[b], elapsed_s) for b in self.bands]
             self.peaks = np.array([core.peak(band) for band in self.bands])
         innovations, diverged, measured = zip(*results, strict=True)
@@ -144,8 +146,13 @@ class LearningEstimator:
     def findings(self) -> Findings:
         core, unknowns, sky = self.core, self.core.unknowns, self.incoherent.sky
         variances, optics = core.filter.variances, unknowns.optics
-        peak_errors = 2 * unknowns.errors_of(Flux, variances)
-        adjustments = [*unknowns.adjustments(variances), *self.incoherent.regression.adjustments()]
+        # A peak goes as the fourth power of the beam's diameter.
+        peak_errors = np.hypot(2 * unknowns.errors_of(Flux, variances), 4 * pupil_errors(optics)[1])
+        adjustments = [
+            *unknowns.adjustments(core.filter.variances_of),
+            *self.incoherent.regression.adjustments(),
+        ]
+        adjustments.append(self.droop.adjustment())
         for band, flux, error in zip(
             self.bench.bands, self.peaks * self.source.levels, peak_errors, strict=True
         ):
@@ -180,6 +187,7 @@ class LearningEstimator:
             | self.incoherent.state()
             | self.source.state()
             | self.flat.state()
+            | self.droop.state()
         )
 
     def restore(self, state: Arrays) -> None:
@@ -203,7 +211,7 @@ class LearningEstimator:
     ) -> tuple[Innovation, bool, float]:
         """Predict, gate, and update. Returns the innovation, whether it was so large that the
         filter has diverged, and the hole's measured light."""
-        core, frames = self.core, Measurements.of(self.bench, block, band)
+        core, frames = self.core, Measurements.of(self.bench, self.droop.undone(block, band), band)
         expected = core.disturbance.expected(step_variance, elapsed_s)
         innovation, diverged, before = Innovation(), False, core.field(band)
         if self.incoherent.regression.amounts.any():
@@ -222,9 +230,14 @@ class LearningEstimator:
             core.widen_field(band, expected)
         self.incoherent.follow(band)
         if len(frames) and not diverged:
-            innovation += Innovation(gated_pixels=self.incoherent.observe(frames, band, elapsed_s))
-            if self.tally.blocks >= SETTLING_BLOCKS:
-                self.incoherent.sky.revise(band)
+            incoherent, settled = self.incoherent, self.tally.blocks >= SETTLING_BLOCKS
+            faulty = incoherent.glow.bias_wanders or self.flat.is_uneven
+            incoherent.regression.guarded = np.array(faulty)
+            innovation += Innovation(
+                gated_pixels=incoherent.observe(frames, band, elapsed_s, settled)
+            )
+            if settled:
+                incoherent.sky.revise(band)
         return innovation, diverged, frames.dimmest()
 
     def _screened(
@@ -244,12 +257,12 @@ class LearningEstimator:
         frames = frames.without(hit)
         settled = self.tally.raw_contrast and not 0 < self.tally.blocks < SETTLING_BLOCKS
         mirrored = opposites(changes[:, 0]) if settled else None
-        frames, news = self.source.normalise(
-            frames, band, light, core.probe_images(frames.commands, band), mirrored
-        )
+        images = core.probe_images(frames.commands, band)
+        frames, news = self.source.normalise(frames, band, light, images, mirrored)
         self.events += [news] if news else []
         if mirrored is not None:
             self.flat.add(frames, light, mirrored, core.model_error)
+            self.droop.add(frames, images, mirrored, core.model_error)
         return replace(frames, intensities=frames.intensities / self.flat.responses), Innovation(
             gated_pixels=int(hit.sum())
         )
@@ -276,6 +289,7 @@ class LearningEstimator:
         self.core.restore(state)
         self.source.restore(state)
         self.flat.restore(state)
+        self.droop.restore(state)
         self.odd_gains, self.peaks = (
             np.array(state["odd_gains"]),
             np.array(state.get("peaks", self.peaks)),

@@ -9,7 +9,7 @@ means, in which all steady light is noise.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg, ndimage, optimize
+from scipy import linalg, ndimage, optimize, special
 
 from fpws_rt.arrays import Arrays, BoolArray, FloatArray
 from fpws_rt.bench.model import Bench
@@ -21,7 +21,7 @@ from fpws_rt.unknowns.family import adjustment
 
 # The causes that the bench file leaves out must together lower χ² by the first of these. Jitter,
 # which every bench has, is then taken first, and each other cause must lower it by the second.
-SIGNIFICANT, WORTHWHILE = 13.0, 6.0
+SIGNIFICANT, WORTHWHILE = 20.0, 6.0
 # Before steady light is allowed for, a fall by this much asks for more unprobed frames.
 HINT = 7.0
 # The field's variance may be wrong by this share of itself, in any speckle.
@@ -33,6 +33,9 @@ STEADY_LOD, STEADY_SIGMAS, REWEIGHINGS = 0.6, 1.5, 3
 # A stated amount is believed to this share. An unstated one may be as large as these: in rad² for
 # a wavefront, and as a share for the leak.
 STATED_ERROR, LARGEST_VARIANCE, LARGEST_LEAK = 0.5, 0.03, 0.01
+# Good pointing has about this much jitter, in λ/D. That is hard to see in a dig, yet can be most of
+# a hole that ignores it. So a guarded bench is expected to have it, until its frames tell.
+USUAL_JITTER_LOD = 0.005
 
 
 class SpreadRegression:
@@ -50,6 +53,8 @@ class SpreadRegression:
         self.planets = np.zeros(self.weights.shape)  # the light of those that have been found
         self.sums = np.zeros((causes + 1, *self.weights.shape))
         self.products = np.zeros((causes + 1, causes + 1))
+        # Two more states cost time, so a bench is guarded only while it shows a real fault.
+        self.guarded = np.array(False)
         self._solve()
 
     def add(
@@ -122,6 +127,8 @@ class SpreadRegression:
         active = self.stated > 0
         self.amounts, cost = self._fit(moments, active)
         if cost - self._fit(moments, everything)[1] < SIGNIFICANT:
+            if self.guarded and not active[spread.JITTER]:
+                self.amounts[spread.JITTER] = self._expected_jitter(moments)
             return
         active[spread.JITTER] = True
         self.amounts, cost = self._fit(moments, active)
@@ -132,6 +139,13 @@ class SpreadRegression:
             if cost - lower < WORTHWHILE:
                 break
             self.amounts, cost = amounts, lower
+
+    def _expected_jitter(self, moments: FloatArray) -> float:
+        """The posterior mean, for an exponential prior: that of a normal cut off at 0."""
+        row, prior = moments[spread.JITTER], (spread.RADIANS_PER_LOD * USUAL_JITTER_LOD) ** 2
+        sigma = max(row[spread.JITTER], (1e3 * prior) ** -2) ** -0.5
+        centre = sigma * (row[-1] - row[:-1] @ self.amounts - 1 / prior)
+        return float(sigma * (centre + np.sqrt(2 / np.pi) / special.erfcx(-centre / np.sqrt(2))))
 
     def _steady_variance(self, left: FloatArray) -> FloatArray:
         """[bands, pixels]: the variance of steady light, where the fit leaves more than noise: in
@@ -160,7 +174,7 @@ class SpreadRegression:
         return amounts, float(amounts @ information @ amounts - 2 * amounts @ evidence)
 
 
-_SUMS = ("weights", "unsure", "planets", "sums", "products")
+_SUMS = ("weights", "unsure", "planets", "sums", "products", "guarded")
 
 
 def _shares(weights: FloatArray) -> FloatArray:

@@ -4,14 +4,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fpws_rt.arrays import Arrays, ComplexArray, FloatArray
+from fpws_rt.arrays import Arrays, ComplexArray, FloatArray, IntArray
 from fpws_rt.bench.orientation import orientation_axes
 from fpws_rt.optics.errors import OpticalErrors
-from fpws_rt.optics.grid import EDGE_SUBSAMPLES
 from fpws_rt.optics.model import Optics
 from fpws_rt.optics.response import Change, Response
-from fpws_rt.records import Adjustment
-from fpws_rt.unknowns.family import Family, Placement, Slopes, adjustment, scaled
+from fpws_rt.unknowns.family import (
+    EDGE_STEP,
+    Effect,
+    Entry,
+    Family,
+    Placement,
+    Slopes,
+    pupil_errors,
+    scaled,
+)
+from fpws_rt.unknowns.tilt import MASK_OFFSET, STAR_PLACE
 
 # What alignment by eye leaves, as (y, x, logarithm of the size): of the mask in λ/D, of the stop
 # in pupil diameters, and of the star's image in λ/D.
@@ -20,8 +28,7 @@ STOP_SIGMAS = np.array([0.015, 0.015, 0.02])
 CAMERA_SIGMAS = np.array([0.12, 0.12, 0.015])
 # Derivatives are differences over this many sigmas.
 STEP = 0.15
-# For the pupil's edge, over this many samples each way: the finest step in which it is drawn.
-EDGE_STEP = 1 / EDGE_SUBSAMPLES
+_PLACE, _SIZE = np.split(np.eye(3), [2])
 
 
 class _Placed(Family):
@@ -41,13 +48,17 @@ class Mask(_Placed):
         self.design = optics.bench.coronagraph
         sized = self.design.kind in ("lyot", "mask", "knife_edge")
         self.sigmas = MASK_SIGMAS * [1, 1, sized] * (self.design.kind != "none")
+        _, self.scale_error = pupil_errors(optics)
 
-    def adjustments(self, values: FloatArray, sigmas: FloatArray) -> Iterator[Adjustment]:
-        stated = self.design.mask_offset_lod
+    def entries(self) -> Iterator[Entry]:
         if self.design.kind != "none":
-            yield adjustment("coronagraph.mask_offset_lod", stated, stated + values[:2], sigmas[:2])
+            yield Entry(MASK_OFFSET, self.design.mask_offset_lod)
         if radius_lod := self.design.mask_radius_lod:
-            yield scaled("coronagraph.mask_radius_lod", radius_lod, values[2], sigmas[2])
+            yield Entry("coronagraph.mask_radius_lod", radius_lod, scaled, self.scale_error)
+
+    def effects(self) -> Iterator[Effect]:
+        yield MASK_OFFSET, _PLACE
+        yield "coronagraph.mask_radius_lod", _SIZE
 
 
 class LyotStop(Family):
@@ -64,6 +75,12 @@ class LyotStop(Family):
         )
         self.sigmas = STOP_SIGMAS * (not absent)
         self.pitches = [bench.diameter_m / mirror.pitch_m for mirror in bench.mirrors]
+        self.centre_error, self.scale_error = pupil_errors(optics)
+
+    @property
+    def relearnt(self) -> IntArray:
+        """The shift moves a hard edge by as much as a sample."""
+        return np.arange(2)
 
     def apply(self, values: FloatArray, errors: OpticalErrors) -> None:
         y, x, log_size = values.tolist()
@@ -85,13 +102,17 @@ class LyotStop(Family):
 
         return of
 
-    def adjustments(self, values: FloatArray, sigmas: FloatArray) -> Iterator[Adjustment]:
-        stated, fraction = self.design.lyot_stop_shift, self.design.lyot_stop_fraction
+    def entries(self) -> Iterator[Entry]:
+        shift, fraction = self.design.lyot_stop_shift, self.design.lyot_stop_fraction
         if not self.sigmas.any():
             return
-        yield adjustment("coronagraph.lyot_stop_shift", stated, stated + values[:2], sigmas[:2])
+        yield Entry("coronagraph.lyot_stop_shift", shift, floor=self.centre_error)
         if self.design.lyot_stop is None:
-            yield scaled("coronagraph.lyot_stop_fraction", fraction, values[2], sigmas[2])
+            yield Entry("coronagraph.lyot_stop_fraction", fraction, scaled, self.scale_error)
+
+    def effects(self) -> Iterator[Effect]:
+        yield "coronagraph.lyot_stop_shift", _PLACE
+        yield "coronagraph.lyot_stop_fraction", _SIZE
 
 
 class Camera(_Placed):
@@ -100,13 +121,15 @@ class Camera(_Placed):
     def __init__(self, optics: Optics, layout: Arrays) -> None:
         self.camera = optics.bench.camera
         self.sigmas = CAMERA_SIGMAS * [self.camera.px_per_lod, self.camera.px_per_lod, 1]
+        _, self.scale_error = pupil_errors(optics)
 
-    def adjustments(self, values: FloatArray, sigmas: FloatArray) -> Iterator[Adjustment]:
-        camera = self.camera
-        to_raw = orientation_axes(camera.flip, camera.quarter_turns).T
-        star_px = camera.star_px + to_raw @ values[:2]
-        yield adjustment("camera.star_px", camera.star_px, star_px, abs(to_raw) @ sigmas[:2])
-        yield scaled("camera.px_per_lod", camera.px_per_lod, values[2], sigmas[2])
+    def entries(self) -> Iterator[Entry]:
+        yield Entry(STAR_PLACE, self.camera.star_px)
+        yield Entry("camera.px_per_lod", self.camera.px_per_lod, scaled, self.scale_error)
+
+    def effects(self) -> Iterator[Effect]:
+        yield STAR_PLACE, orientation_axes(self.camera.flip, self.camera.quarter_turns).T @ _PLACE
+        yield "camera.px_per_lod", _SIZE
 
 
 def _pupil_edges(optics: Optics) -> dict[int, ComplexArray]:

@@ -1,17 +1,21 @@
 """Each actuator's own gain."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from fpws_rt.arrays import Arrays, ComplexArray, FloatArray, IntArray
 from fpws_rt.optics.errors import OpticalErrors
 from fpws_rt.optics.model import Optics
 from fpws_rt.optics.response import Change, Response
-from fpws_rt.unknowns.family import Family, Slopes
+from fpws_rt.unknowns.family import Effect, Family, Slopes
 
 # What an actuator may be off by after routine calibration.
 GAIN_SIGMA = 0.1
 # An actuator whose influence on the hole is below this share of the largest learns no gain.
 UNLIT = 0.01
+# One whose gain is this many prior sigmas off is faulty, and is left out of its mirror's mean.
+FAULTY_SIGMAS = 5.0
 
 
 class Gains(Family):
@@ -43,6 +47,15 @@ class Gains(Family):
             return np.asarray(np.concatenate(by_mirror, axis=1)[:, self.actuators] / gains)
 
         return of
+
+    def effects(self) -> Iterator[Effect]:
+        """A mirror's gain is the mean of its sound actuators in the beam."""
+        bench = self.optics.bench
+        sound = abs(self._gains[self.actuators] - 1) < FAULTY_SIGMAS * GAIN_SIGMA
+        for mirror, own in zip(bench.mirrors, self.optics.slices, strict=True):
+            in_beam = np.flatnonzero(np.hypot(*mirror.positions_m.T) < bench.diameter_m / 2)
+            counted = sound & np.isin(self.actuators, own.start + in_beam)
+            yield f"mirror.{mirror.name}.gain", counted[None] / max(counted.sum(), 1)
 
 
 def lit_actuators(optics: Optics, reach: FloatArray) -> IntArray:

@@ -1,5 +1,6 @@
 """Each surface's phase and amplitude, as series: the paper's g, and the EAE's A."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,9 @@ from fpws_rt.optics.errors import OpticalErrors
 from fpws_rt.optics.model import Optics
 from fpws_rt.optics.response import Change, Response
 from fpws_rt.records import SurfaceMap
-from fpws_rt.unknowns.family import Family, Slopes
+from fpws_rt.unknowns.family import Effect, Family, Slopes
 from fpws_rt.unknowns.series import Series, candidate_terms, lit_width_m
+from fpws_rt.unknowns.tilt import tilt_effects
 
 # A surface's rms amplitude error for each radian of its rms phase error. It stands for coatings,
 # and for phase errors of optics a little way from where the bench file puts them.
@@ -31,6 +33,7 @@ class _Part:
 
 class Surfaces(Family):
     def __init__(self, optics: Optics, layout: Arrays) -> None:
+        self.optics = optics
         self.layout, self.sigmas, self.parts, size = layout, layout["term_sigmas"], [], 0
         for plane in np.unique(layout["term_planes"]).tolist():
             own = layout["term_planes"] == plane
@@ -59,6 +62,13 @@ class Surfaces(Family):
             return slopes * scales
 
         return of
+
+    def effects(self) -> Iterator[Effect]:
+        for part in self.parts:
+            for key, by_path in tilt_effects(self.optics, part.plane):
+                slopes = np.zeros((2, len(self.sigmas)))
+                slopes[:, part.at] = part.series.project(by_path + 0j).real * part.is_phase
+                yield key, slopes
 
 
 def surface_maps(optics: Optics) -> tuple[SurfaceMap, ...]:

@@ -1,6 +1,6 @@
 """Every family as one vector θ, in units of the priors' standard deviations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -29,9 +29,9 @@ BASIC_FAMILIES = 4
 LAYOUT = (*TERMS, "actuators", "families", "colour_bands")
 # Coefficients are held within this many prior sigmas, so that a wrong bench file overflows nothing.
 FARTHEST = 30.0
-# What is reported of an alignment errs by this many prior sigmas beyond its posterior: the model's
-# edges are drawn on a coarse grid, and its first updates were linearised far from the truth.
-SYSTEMATIC = 0.1
+# What is reported errs by this many times its posterior's sigma. The filter takes the model's error
+# as new in each block, but much of it repeats, and the first updates were linearised far away.
+OVERCONFIDENCE = 2.0
 
 
 def choose_layout(
@@ -46,6 +46,11 @@ def choose_layout(
     return choose_terms(optics, planes, min(int(per_actuator * lit), most)) | {
         "actuators": actuators
     }
+
+
+def _reported(variances: FloatArray, prior: FloatArray | float) -> FloatArray:
+    """Widened for overconfidence, but not from within the prior to beyond it."""
+    return np.asarray(np.clip(prior, variances, OVERCONFIDENCE**2 * variances))
 
 
 class Unknowns:
@@ -64,6 +69,11 @@ class Unknowns:
 
     def has(self, layout: Arrays) -> bool:
         return all(np.array_equal(self.layout.get(n, ()), layout.get(n, ())) for n in LAYOUT)
+
+    @property
+    def relearnt(self) -> IntArray:
+        pairs = zip(self.slices, self.families, strict=True)
+        return np.concatenate([at.start + family.relearnt for at, family in pairs])
 
     def places_of(self, fewer: "Unknowns") -> IntArray:
         """Where each of another layout's unknowns is in this one."""
@@ -99,15 +109,21 @@ class Unknowns:
     def errors_of(self, kind: type[Family], variances: FloatArray) -> FloatArray:
         """One family's standard deviations, in its own units."""
         at = self.slices[FAMILIES.index(kind)]
-        return np.asarray(np.sqrt(variances[at]) * self.sigmas[at])
+        return np.asarray(np.sqrt(_reported(variances[at], 1.0)) * self.sigmas[at])
 
-    def adjustments(self, variances: FloatArray) -> tuple[Adjustment, ...]:
-        """From the coefficients last folded in, given each one's variance."""
-        values = self.folded * self.sigmas
-        sigmas = np.sqrt(variances + SYSTEMATIC**2) * self.sigmas
-        found = zip(self.families, self.slices, strict=True)
+    def adjustments(
+        self, variances_of: Callable[[FloatArray], FloatArray]
+    ) -> tuple[Adjustment, ...]:
+        """From the coefficients last folded in, given the variances of [combinations, θ]."""
+        entries = [entry for family in self.families for entry in family.entries()]
+        rows = {entry.key: np.zeros((np.size(entry.stated), self.size)) for entry in entries}
+        for family, at in zip(self.families, self.slices, strict=True):
+            for key, slopes in family.effects():
+                if key in rows:
+                    rows[key][:, at] += slopes * family.sigmas
         return tuple(
-            each for family, at in found for each in family.adjustments(values[at], sigmas[at])
+            entry.adjustment(own @ self.folded, _reported(variances_of(own), np.sum(own**2, 1)))
+            for entry, own in zip(entries, rows.values(), strict=True)
         )
 
     def mirror_maps(self, variances: FloatArray) -> tuple[MirrorMap, ...]:

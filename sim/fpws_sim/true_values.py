@@ -1,6 +1,7 @@
 """What a simulated bench really has for each key that a run's findings can name."""
 
 import numpy as np
+from scipy import ndimage, optimize
 
 from fpws_rt.arrays import BoolArray, FloatArray
 from fpws_rt.bench.model import Bench, Mirror
@@ -50,14 +51,31 @@ def _of_mirror(
     table: MirrorTable, truth: Truth, mirror: Mirror, real: SimulatedMirror, in_beam: BoolArray
 ) -> Values:
     gains = real.gains.ravel()
+    height, *coupling = _nearest_influence(table, truth, mirror)
     values: Values = {
         "shift_m": mirror.shift_m,
         "rotation_deg": table.rotation_deg + truth.rotation_deg,
         "pitch_m": np.add(1, truth.pitch_error) * table.pitch_m,
-        "gain": table.gain * gains[in_beam & (gains != 0)].mean(),
+        "gain": table.gain * height * gains[in_beam & (gains != 0)].mean(),
         "curvature_per_m": mirror.curvature_per_m,
         "creep": mirror.creep,
     }
-    if table.influence is None:
-        values["coupling"] = table.coupling ** ((1 + truth.influence_width_error) ** -2)
+    if coupling:
+        values["coupling"] = coupling[0]
     return values
+
+
+def _nearest_influence(table: MirrorTable, truth: Truth, mirror: Mirror) -> list[float]:
+    """The height, and a Gaussian's coupling, with which the file's influence function comes
+    nearest to the real one in least squares."""
+    shape, centre = mirror.influence, np.reshape(mirror.influence.centre, (2, 1))
+    samples = np.indices(shape.values.shape).reshape(2, -1) - centre
+    radii = np.hypot(*samples) / (shape.samples_per_pitch * (1 + truth.influence_width_error))
+    warp = radii.clip(1e-12) ** truth.influence_shape_error / (1 + truth.influence_width_error)
+    real = ndimage.map_coordinates(shape.values, samples * warp + centre)
+    if table.influence is not None:
+        return [float(real @ shape.values.ravel() / np.sum(shape.values**2))]
+    fit = optimize.least_squares(
+        lambda x: x[0] * x[1] ** radii**2 - real, [1.0, table.coupling], bounds=(0, np.inf)
+    )
+    return list(fit.x)

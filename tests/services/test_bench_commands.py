@@ -14,14 +14,14 @@ import tomllib
 import numpy as np
 import pytest
 
-from fpws_rt import Findings, make_estimator
+from fpws_rt import Findings, close_loop, make_estimator
 from fpws_rt.bench import load_bench
 from fpws_rt.bench.editing import edited_bench, edited_text
 from fpws_rt.records import Adjustment
 from fpws_services.cli import main
 from fpws_services.cli.asking import confirm
 from fpws_services.storage import RunFolder
-from fpws_sim import SimulatedBench, Truth
+from fpws_sim import PRESETS, SimulatedBench, Truth
 from fpws_sim.server import DeviceServer, pointed_at
 
 BAD_BENCH, DEVICE_FAULT = 3, 4
@@ -233,6 +233,29 @@ def test_adjust_writes_what_a_run_found_clearly(fpws, tiny_with, tmp_path):
     fpws("adjust", "run", "--all", "--write", "all.toml")
     every = load_bench("all.toml")
     assert (every.camera.px_per_lod, every.coronagraph.leakage) == (2.501, 0)
+
+
+def test_adjust_brings_the_file_nearer_to_a_bench_that_was_dug(fpws, tiny, tmp_path):
+    truth = PRESETS["misaligned"].but(
+        influence_width_error=0.05, pitch_error=(0.01, -0.01), droop=0.05
+    )
+    sim = SimulatedBench(tiny, truth)
+    result = close_loop(tiny, sim.apply, sim.expose, 20)
+    with RunFolder.create(tmp_path / "run", tiny, "eae") as folder:
+        folder.save_estimate(result.belief, result.findings)
+    assert "left as it was" not in fpws("adjust", "run", "--write", "adjusted.toml")
+    true = sim.true_values()
+    before, after = (
+        {key: np.linalg.norm(np.subtract(value, true[key])) for key, value in stated.items()}
+        for stated in (
+            SimulatedBench(bench, PRESETS["perfect"]).true_values()
+            for bench in (tiny, load_bench("adjusted.toml"))
+        )
+    )
+    nearer = {key.rpartition(".")[2] for key in true if after[key] < before[key] / 2}
+    assert nearer >= {"star_px", "mask_offset_lod", "lyot_stop_shift", "droop"}
+    assert nearer >= {"shift_m", "rotation_deg", "coupling"}
+    assert not [key for key in true if after[key] > 1.001 * before[key] + 1e-12]
 
 
 def test_check_spells_out_what_an_ascii_terminal_cannot_show(tiny_with):

@@ -34,7 +34,7 @@ from fpws_rt.estimation.noise.levels import NoiseLevels
 from fpws_rt.estimation.noise.measurements import UNKNOWN_FIELD, Measurements
 from fpws_rt.optics.hole import WEAKEST_MODE
 from fpws_rt.parallel import each
-from fpws_rt.records import Refreshing
+from fpws_rt.records import Block, Refreshing
 from fpws_rt.unknowns.unknowns import Unknowns
 
 # No more probes than this teach θ in one update, and this many in a survey.
@@ -146,6 +146,9 @@ class EaeFilter:
             self._refresh = None
             self._refine_if_due()
         return [self._step_variance(band) for band in range(len(self.fields))]
+
+    def as_held(self, block: Block) -> Block:
+        return replace(block, frames=self.model.with_creep(block))
 
     def widen_field(self, band: int, variance: float) -> None:
         self.fields[band].widen(variance)
@@ -291,6 +294,8 @@ class EaeFilter:
         if band not in self._surveys:
             self._surveys[band] = self.region(band, survey_pixels(self.bench), SURVEY_WEAKEST)
         region = self._surveys[band]
+        anew = self.unknowns.relearnt
+        self.filter.widen(anew, (1 - self.filter.variances[anew]).clip(0))
         around = frames.over(self.bench, region.pixels)
         (modelled,) = self.model.fields(region, self.anchor[None], self.held.lag)
         field = FieldFilter(region, modelled, 0.0)

@@ -3,7 +3,7 @@
 A model of the field itself would have to be right to 0.01%. This one has to be right to 1%.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from fpws_rt.optics.model import Optics
 from fpws_rt.optics.response import Change, Setting
 from fpws_rt.optics.zernikes import zernikes
 from fpws_rt.parallel import each
+from fpws_rt.records import Block, Frame
 from fpws_rt.unknowns.unknowns import FAMILIES, Unknowns, choose_layout
 
 # An update costs the square of the number of unknowns. The surfaces get this many terms for each
@@ -156,6 +157,18 @@ class Model:
         spans = max(seconds, 1e-12) / self.creep_times_s
         closed = -np.expm1(-spans)
         return command + (lag - command) * closed / spans, command + (lag - command) * (1 - closed)
+
+    def with_creep(self, block: Block) -> tuple[Frame, ...]:
+        """A block is modelled at one lag, but each probe pulls the slow part after it, and so
+        spoils its opposite. These frames have the commands that do as much at that one lag."""
+        creep = np.concatenate([np.full(m.mirror.size, m.creep) for m in self.optics.mirrors])
+        pulled, frames = 0 * block.centre, []
+        for frame in block.frames:
+            offset = frame.command - block.centre
+            mean, pulled = self.crept(pulled, offset, frame.exposure_s)
+            extra = offset.any() * creep / (1 - creep) * mean
+            frames.append(replace(frame, command=frame.command + extra))
+        return tuple(frames)
 
     def _changes(self, region: Region, taught: Taught, colour: int) -> list[Change]:
         optics, (probes, anchor, start) = self._looking_at(region), taught

@@ -18,9 +18,11 @@ from fpws_rt.optics.stops import lyot_stop
 
 # The modes are those of a stop this much larger, so they also hold a misaligned one's light.
 STOP_MARGIN = 0.05
-# The share of an unknown speckle field's light in which one colour differs from the next, beyond
-# the scaling with wavelength.
-CHROMATIC_SHARE = 0.01
+# Besides moving with the wavelength, a speckle's field changes by about this share for each share
+# of the wavelength: phase goes as 1/λ, and the amplitude that it turns into does not.
+DISPERSION = 1.5
+# The share of a speckle field's light that is each colour's own, which keeps them independent.
+OWN_SHARE = 1e-6
 # A survey reaches this many λ/D from the star, or this far beyond the hole's inner edge. The light
 # of the mask's and the stop's edges is brightest there.
 SURVEY_LOD, SURVEY_BEYOND_LOD = 8.0, 3.0
@@ -103,9 +105,10 @@ class Region:
             lit /= np.linalg.norm(lit, axis=1, keepdims=True)
             kernels += [as_real(lit.conj()), as_real(1j * lit.conj())]
         rows = np.vstack(kernels)
-        return np.asarray(
-            (1 - CHROMATIC_SHARE) * rows @ rows.T + CHROMATIC_SHARE * np.eye(len(rows))
-        )
+        logs = np.log([optics.bench.bands[colour].wavelength_m for colour in self.colours])
+        logs = np.repeat(logs, [at.stop - at.start for at in self.slices])
+        alike = np.exp(-((DISPERSION * (logs - logs[:, None])) ** 2) / 2)
+        return np.asarray(alike * (rows.astype(float) @ rows.T) + OWN_SHARE * np.eye(len(rows)))
 
 
 def survey_pixels(bench: Bench) -> BoolArray:

@@ -24,10 +24,10 @@ from fpws_rt.estimation.noise.disturbance import Disturbance
 from fpws_rt.estimation.noise.levels import MAX_REFITS, REFIT_FACTOR, NoiseLevels
 from fpws_rt.estimation.noise.measurements import Measurements
 from fpws_rt.optics.colours import Colours
-from fpws_rt.records import Refreshing
+from fpws_rt.records import Block, Refreshing
 
-# The pixels' update is quickest at about this many frames at a time.
-FRAMES_AT_ONCE = 40
+# The pixels' update is quickest at about this many frames at a time, and in multiples of this.
+FRAMES_AT_ONCE, TILE_FRAMES = 40, 8
 # A frame costs the shared unknowns several times what it costs all the pixels. They, and the sizes
 # of the noises, learn from this many frames at a time...
 LEADING_FRAMES = 12
@@ -83,7 +83,7 @@ class EgfFilter:
         return np.asarray(fields @ basis.conj() @ basis.T)[:, None]
 
     def probe_images(self, commands: FloatArray, band: int) -> FloatArray:
-        light = abs(self.optics.image(np.vstack([self.anchor, commands]), band)) ** 2
+        light = self.model.images(np.vstack([self.anchor, commands]), band)
         return np.asarray(light[1:] - light[0])
 
     @property
@@ -103,6 +103,7 @@ class EgfFilter:
     def move_anchor(self, command: FloatArray, elapsed_s: float, optics: Refreshing) -> list[float]:
         self._last_anchor, self.anchor = self.anchor, np.array(command)
         self._steps[:] = 0
+        self.model.forget_lights()  # so that no rounding depends on what a checkpoint lacks
         if np.array_equal(command, self._last_anchor):
             return [0.0] * len(self.pixels)
         variances = []
@@ -118,6 +119,9 @@ class EgfFilter:
             kernel = self.model.kernel(command[None], step.known, self._last_anchor, band)
             variances.append(self.noise.model_error**2 * kernel.item())
         return variances
+
+    def as_held(self, block: Block) -> Block:
+        return block
 
     def widen_field(self, band: int, variance: float | FloatArray) -> None:
         self.pixels[band].variances[:, :2] += np.asarray(variance)[..., None] / 2
@@ -207,7 +211,9 @@ class EgfFilter:
         moves = model.fields(changes, pixels.means, band) - centre
         kernel = self._whole_error(band) ** 2 * unit_kernel
         linear = Linearised(self.bench.hole, probes, centre, variance, moves, kernel)
-        cross, spread = pixels.project(model.series[band].rows(changes.spectra, 2 * linear.fields))
+        design = pixels.blank_design(len(probes))
+        model.series[band].rows(changes.spectra, 2 * linear.fields, out=design)
+        cross, spread = pixels.project(design)
         spread += linear.curvature
         by_model = linear.overlap * unit_kernel
         if shared:
@@ -266,7 +272,8 @@ class EgfFilter:
 
     def _through(self, slopes: ComplexArray, moves: FloatArray, band: int) -> ComplexArray:
         """[commands, pixels, k]: what shared `moves[unknowns, k]` do to the fields."""
-        return np.asarray(self.optics.modes(band).basis @ (slopes @ moves.astype(np.float32)))
+        basis = self.optics.modes(band).readout.conj().T
+        return np.asarray(basis @ (slopes @ moves.astype(np.float32)))
 
     def _note_shared_error(self, errors: ComplexArray, unit_kernel: FloatArray, band: int) -> None:
         if unit_kernel.any():
@@ -321,8 +328,9 @@ def in_parts(frames: Measurements) -> Iterator[Measurements]:
 
 
 def _even_part(frames: int) -> int:
-    """An even number, so that no pair of probes is split."""
-    return 2 * math.ceil(frames / math.ceil(frames / FRAMES_AT_ONCE) / 2)
+    """A whole number of tiles, which splits no pair of probes."""
+    tiles = math.ceil(frames / math.ceil(frames / FRAMES_AT_ONCE) / TILE_FRAMES)
+    return TILE_FRAMES * tiles
 
 
 def _split(frames: Measurements, count: int) -> tuple[Measurements, Measurements]:

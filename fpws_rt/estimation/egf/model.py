@@ -13,6 +13,7 @@ from fpws_rt.estimation.noise.measurements import UNKNOWN_FIELD, error_kernel
 from fpws_rt.optics.model import Optics
 from fpws_rt.optics.planes import planes_of
 from fpws_rt.optics.response import Change, Setting
+from fpws_rt.parallel import each, spans
 from fpws_rt.unknowns.unknowns import Unknowns, choose_layout
 
 # To a change of command, an aberration after the mirrors looks much like one before them, so g
@@ -21,6 +22,10 @@ from fpws_rt.unknowns.unknowns import Unknowns, choose_layout
 UNSHARED = 0.25
 # g has this many terms for each lit actuator, and no more than the cap.
 TERMS_PER_ACTUATOR, MAX_TERMS = 2, 1750
+# Commands that one thread traces together: few enough to stay in the processor's cache.
+TRACES_AT_ONCE = 8
+# Bounds the memory that traced commands take.
+MOST_LIGHTS = 600
 
 
 def without_later_surfaces(bench: Bench) -> Bench:
@@ -52,6 +57,15 @@ class Changes:
         return Changes(self.known + step.known, spectra)
 
 
+@dataclass(frozen=True, eq=False)
+class _Light:
+    """Of one command."""
+
+    known: ComplexArray  # [pixels]
+    spectrum: ComplexArray  # [frequencies]
+    image: FloatArray  # [rows, columns]
+
+
 class EgfModel:
     def __init__(self, bench: Bench, terms: int) -> None:
         self.bench, self.optics = bench, Optics(without_later_surfaces(bench))
@@ -59,6 +73,8 @@ class EgfModel:
         self.series = [PixelSeries(self.optics, band, terms) for band in range(len(bench.bands))]
         self.pixels_per_speckle = pixels_per_speckle(bench)
         self._jacobians: dict[int, tuple[FloatArray, FloatArray, ComplexArray]] = {}
+        self._traced: dict[tuple[int, bytes], _Light] = {}
+        self._traced_with = self.optics.errors
 
     def adopt(self, layout: Arrays) -> None:
         """Use the shared unknowns that another process, or an earlier run, chose."""
@@ -75,13 +91,19 @@ class EgfModel:
         return self.series[band].prior_variances(phase_rad, UNKNOWN_FIELD)
 
     def changes(self, commands: FloatArray, anchor: FloatArray, band: int) -> Changes:
-        optics = self.optics
-        fields = optics.trace(np.vstack([anchor, commands]), band)
-        known = optics.cameras[band].forward(fields[-1])
-        spectra = self.series[band].spectra(fields[optics.last_mirror_plane])
-        known, spectra = known[1:] - known[0], spectra[1:] - spectra[0]
+        start, *ends = self._lights(np.vstack([anchor, commands]), band)
+        known = np.array([end.known for end in ends]) - start.known
+        spectra = np.array([end.spectrum for end in ends]) - start.spectrum
         spectra[:, FIELD] = 1
         return Changes(known, spectra)
+
+    def images(self, commands: FloatArray, band: int) -> FloatArray:
+        """[commands, rows, columns]: the light through K, over the whole frame."""
+        return np.array([light.image for light in self._lights(commands, band)])
+
+    def forget_lights(self) -> None:
+        """A command's light is kept until this is called, or the shared unknowns change."""
+        self._traced.clear()
 
     def kernel(
         self, commands: FloatArray, known: ComplexArray, anchor: FloatArray, band: int
@@ -93,15 +115,35 @@ class EgfModel:
 
     def fields(self, changes: Changes, states: FloatArray, band: int) -> ComplexArray:
         """[frames, pixels], for each pixel's `states`: its coefficients as pairs of reals."""
-        mixing = self.series[band].mixing(states.view(complex))
-        return np.asarray(changes.known + (mixing @ changes.spectra.T).T)
+        return changes.known + self.series[band].fields(changes.spectra, states.view(complex))
 
     def shared_slopes(self, commands: FloatArray, anchor: FloatArray, band: int) -> ComplexArray:
         """[frames, hole modes, shared unknowns]: the derivative of each change through K."""
         optics = self.optics
-        start = Setting(optics, band, anchor)
-        changes = [Change(optics, (1, Setting(optics, band, m)), (-1, start)) for m in commands]
-        return self.unknowns.slopes(changes, optics.modes(band).readout)
+        fields = each(
+            lambda command: Change(optics, (1, Setting(optics, band, command))), [anchor, *commands]
+        )
+        slopes = self.unknowns.slopes(fields, optics.modes(band).readout)
+        return np.asarray(slopes[1:] - slopes[0])
+
+    def _lights(self, commands: FloatArray, band: int) -> list[_Light]:
+        """Traces only the commands that it has not met."""
+        optics, keys = self.optics, [(band, command.tobytes()) for command in commands]
+        if self._traced_with is not optics.errors or len(self._traced) > MOST_LIGHTS:
+            self._traced, self._traced_with = {}, optics.errors
+        new = list({key: at for at, key in enumerate(keys) if key not in self._traced}.values())
+
+        def trace(some: slice) -> None:
+            fields = optics.trace(commands[new[some]], band)
+            images = optics.cameras[band].whole_frame.forward(fields[-1])
+            spectra = self.series[band].spectra(fields[optics.last_mirror_plane])
+            for at, image, spectrum in zip(new[some], images, spectra, strict=True):
+                light = image.real**2 + image.imag**2
+                self._traced[keys[at]] = _Light(image[self.bench.hole], spectrum, light)
+
+        if new:
+            each(trace, spans(len(new), TRACES_AT_ONCE))
+        return [self._traced[key] for key in keys]
 
     def _jacobian(self, anchor: FloatArray, band: int) -> ComplexArray:
         """Kept while the anchor and the shared unknowns stay."""

@@ -27,10 +27,9 @@ class _LearntOptics(Optics):
             self._series = [PixelSeries(self, band, size - 1) for band in range(bands)]
         self._shape, self._unknown = coefficients.shape, []
         for band, series in enumerate(self._series):
-            mixing = self.modes(band).basis.conj().T @ series.mixing(coefficients[band])
-            self._unknown.append(
-                series.kernels(mixing.astype(np.complex64, order="C")).astype(np.complex64)
-            )
+            mixing = series.mixing(coefficients[band]).astype(np.complex64).toarray()
+            kernels = series.kernels(self.modes(band).readout @ mixing)
+            self._unknown.append(kernels.astype(np.complex64))
 
     def observe(self, fields: list[ComplexArray], band: int) -> ComplexArray:
         amplitudes = np.tensordot(

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from fpws_rt.arrays import ComplexArray, FloatArray, IntArray
 from fpws_rt.compiling import kernel_threads
-from fpws_rt.estimation.filters.series_rows import series_rows
+from fpws_rt.estimation.filters.series_rows import series_rows, series_sums
 from fpws_rt.optics.grid import hole_positions_lod
 from fpws_rt.optics.model import Optics
 from fpws_rt.optics.propagators import Fraunhofer, fresnel_step
@@ -83,19 +83,38 @@ class PixelSeries:
             (values.ravel(), self._index.ravel(), starts), (len(values), self._frequencies)
         )
 
+    def fields(self, spectra: ComplexArray, coefficients: ComplexArray) -> ComplexArray:
+        """[frames, pixels], for `coefficients[pixels, 1 + terms]`."""
+        if spectra.shape[1] != self._frequencies or coefficients.shape != self._index.shape[:2]:
+            raise ValueError(
+                f"spectra {spectra.shape} and terms {coefficients.shape} do not fit the series"
+            )
+        coefficients = np.ascontiguousarray(coefficients, complex)
+        sums = np.zeros((len(coefficients), 2, len(spectra)))
+        with kernel_threads():
+            series_sums(_frames_last(spectra), self._index, self._weights, coefficients, sums)
+        return np.asarray(sums[:, 0] + 1j * sums[:, 1]).T
+
     def rows(
-        self, spectra: ComplexArray, along: ComplexArray, pixels: slice = slice(None)
+        self,
+        spectra: ComplexArray,
+        along: ComplexArray,
+        pixels: slice = slice(None),
+        out: FloatArray | None = None,
     ) -> FloatArray:
         """[pixels, frames, real states]: derivatives of Re(conj(along[frames, pixels]) · field)."""
-        index, along = self._index[pixels], np.ascontiguousarray(along[:, pixels], complex)
+        index, along = self._index[pixels], along[:, pixels]
         if spectra.shape != (len(along), self._frequencies) or along.shape[1] != len(index):
             raise ValueError(
                 f"spectra {spectra.shape} and fields {along.shape} do not fit the series"
             )
-        rows = np.empty((len(index), len(spectra), 2 * len(self._weights)))
+        shape = len(index), 2 * len(self._weights), len(spectra)
+        rows = np.empty(shape) if out is None else out.mT
+        if rows.shape != shape:
+            raise ValueError(f"the rows need room of shape {shape}, not {rows.shape}")
         with kernel_threads():
-            series_rows(np.ascontiguousarray(spectra, complex), index, self._weights, along, rows)
-        return rows
+            series_rows(_frames_last(spectra), index, self._weights, _frames_last(along), rows)
+        return rows.mT
 
     def prior_variances(self, phase_rad: float, field_variance: float) -> FloatArray:
         """[pixels, real states], for aberrations of this rms with a polished optic's spectrum."""
@@ -147,6 +166,13 @@ class PixelSeries:
 def series_error(variances: FloatArray) -> float:
     """The relative error of a predicted change of field, from variances [..., real states]."""
     return float(np.sqrt(variances[..., 2 * FIRST_FREQUENCY :].sum(axis=-1).mean()))
+
+
+def _frames_last(values: ComplexArray) -> FloatArray:
+    """[frames, n] to [n, real and imaginary part, frames]."""
+    parts = np.empty((values.shape[1], 2, len(values)))
+    parts[:, 0], parts[:, 1] = values.real.T, values.imag.T
+    return parts
 
 
 def _nearest_orders(count: int) -> IntArray:

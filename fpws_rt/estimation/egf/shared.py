@@ -6,33 +6,38 @@ equations, to which thousands of rows add in one symmetric product.
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import blas
 
 from fpws_rt.arrays import Arrays, ComplexArray, FloatArray, IntArray
 from fpws_rt.estimation.egf.linearise import Whitened
+from fpws_rt.parallel import each, spans
 
 # Errors drawn from the posterior, from which each pixel learns how uncertain the shared part is.
 ERRORS = 24
-PIXELS_AT_ONCE = 128  # bounds the memory that rows take
+PIXELS_AT_ONCE, PIECES_AT_ONCE = 128, 4  # bound the memory that rows and their products take
 
 
 def normal_equations(
     basis: ComplexArray, slopes: ComplexArray, fields: ComplexArray, whitened: Whitened
 ) -> tuple[FloatArray, FloatArray]:
-    """Hᵀ S⁻¹ H (its lower triangle) and Hᵀ S⁻¹ ν, for |u|² linearised at `fields[frames, pixels]`.
+    """Hᵀ S⁻¹ H and Hᵀ S⁻¹ ν, for |u|² linearised at `fields[frames, pixels]`.
 
     `slopes` is [frames, modes, unknowns], on the hole's `basis`.
     """
     size = slopes.shape[-1]
     information, evidence = np.zeros((size, size), order="F"), np.zeros(size)
     parts = np.concatenate([slopes.real, slopes.imag], axis=1)
-    for start in range(0, len(basis), PIXELS_AT_ONCE):
-        own = slice(start, start + PIXELS_AT_ONCE)
+
+    def of_pixels(own: slice) -> tuple[FloatArray, FloatArray]:
         along = 2 * fields[:, own, None] * basis[own].conj()
         rows = np.concatenate([along.real, along.imag], axis=2, dtype=parts.dtype) @ parts
         rows = (whitened.whiteners[own] @ rows.transpose(1, 0, 2)).reshape(-1, size)
-        information = blas.dsyrk(1.0, rows.T, 1.0, information, lower=True, overwrite_c=True)
-        evidence += whitened.innovations[own].ravel() @ rows
+        return rows.T @ rows, whitened.innovations[own].ravel() @ rows
+
+    pieces = spans(len(basis), PIXELS_AT_ONCE)
+    for some in spans(len(pieces), PIECES_AT_ONCE):
+        for own_information, own_evidence in each(of_pixels, pieces[some]):
+            information += own_information.T
+            evidence += own_evidence
     return information, evidence
 
 
@@ -46,6 +51,10 @@ class SharedRegression:
     @property
     def variances(self) -> FloatArray:
         return np.asarray(self._variances + self._widening)
+
+    def variances_of(self, rows: FloatArray) -> FloatArray:
+        white = linalg.solve_triangular(self._root, rows.T, lower=True, check_finite=False)
+        return np.asarray(np.sum(white**2, axis=0) + rows**2 @ self._widening)
 
     def widen(self, indices: IntArray, variances: FloatArray) -> None:
         """Add independent process noise. It takes effect in `settle`, which is not cheap."""

@@ -25,11 +25,20 @@ LANES = 8 if binding.get_host_cpu_features().get("avx512f") else 4
 COLUMNS = 2 * LANES
 CACHE_LINE_BYTES = 64
 LINE = CACHE_LINE_BYTES // 8  # doubles
+SQUARE = 4  # the side of what is transposed in registers
 PANEL = 8 * ROWS  # rows of P that are used twice while they are in the second-level cache
 
 # The variances of the states and of their projections are raised by this share in each update. It
 # is what rounding can do to a sum of a few thousand products, so rounding cannot make one negative.
 ROUNDING_MARGIN = 1e-12
+
+
+def _strides(builder: Any, kind: Any, matrix: Any) -> Any:
+    """In bytes. The one that the layout fixes is a constant, which spares the loops registers."""
+    strides = cgutils.unpack_tuple(builder, matrix.strides)
+    if kind.layout in "CF":
+        strides[kind.layout == "C"] = strides[0].type(8)
+    return strides
 
 
 def _tile_code(_: Any, c: Any, a: Any, b: Any, corners: Any, depth: Any) -> Any:
@@ -49,7 +58,7 @@ def _tile_code(_: Any, c: Any, a: Any, b: Any, corners: Any, depth: Any) -> Any:
         )
 
         def at(which: int, row: Any, down: int, column: Any, across: int, kind: Any) -> Any:
-            strides = cgutils.unpack_tuple(builder, arrays[which].strides)
+            strides = _strides(builder, signature.args[which], arrays[which])
             offset = builder.add(
                 builder.mul(builder.add(row, row.type(down)), strides[0]),
                 builder.mul(builder.add(column, column.type(across)), strides[1]),
@@ -77,6 +86,36 @@ def _tile_code(_: Any, c: Any, a: Any, b: Any, corners: Any, depth: Any) -> Any:
             builder.store(result, target, align=8)
 
     return types.void(c, a, b, types.UniTuple(types.intp, 5), types.intp), generate
+
+
+def _turn_code(_: Any, target: Any, source: Any, corners: Any, factor: Any) -> Any:
+    """target[ti:ti+SQUARE, tj:tj+SQUARE] = factor · source[si:si+SQUARE, sj:sj+SQUARE]ᵀ.
+
+    `corners` is (ti, tj, si, sj). The rows of both must be contiguous.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        vector, index = ir.VectorType(ir.DoubleType(), SQUARE), ir.IntType(32)
+        corner = cgutils.unpack_tuple(builder, values[2])
+
+        def row(which: int, down: int) -> Any:
+            array = context.make_array(signature.args[which])(context, builder, values[which])
+            top, left = corner[2 * which : 2 * which + 2]
+            place = builder.add(top, top.type(down)), left
+            offsets = map(builder.mul, place, _strides(builder, signature.args[which], array))
+            return cgutils.pointer_add(
+                builder, array.data, builder.add(*offsets), vector.as_pointer()
+            )
+
+        rows = [builder.load(row(1, i), align=8) for i in range(SQUARE)]
+        for j in range(SQUARE):
+            column = vector(None)
+            for i in range(SQUARE):
+                element = builder.fmul(builder.extract_element(rows[i], index(j)), values[3])
+                column = builder.insert_element(column, element, index(i))
+            builder.store(column, row(0, j), align=8)
+
+    return types.void(target, source, types.UniTuple(types.intp, 4), types.float64), generate
 
 
 def _prefetch_code(_: Any, matrix: Any, row: Any, column: Any) -> Any:
@@ -110,6 +149,7 @@ def _take_code(_: Any, counter: Any) -> Any:
 
 # Each is called without the first argument, which is numba's.
 _add_tile: Any = intrinsic(_tile_code)
+_turn_square: Any = intrinsic(_turn_code)
 _prefetch: Any = intrinsic(_prefetch_code)
 _take: Any = intrinsic(_take_code)
 
@@ -132,6 +172,26 @@ def _padded(frames: int) -> int:
 
 
 @njit
+def _transpose(target: FloatArray, source: FloatArray) -> None:
+    """Into the corner of `target`."""
+    rows, columns = source.shape
+    whole_rows, whole_columns = rows - rows % SQUARE, columns - columns % SQUARE
+    for i in range(0, whole_rows, SQUARE):
+        for j in range(0, whole_columns, SQUARE):
+            _turn_square(target, source, (j, i, i, j), 1.0)
+    for i in range(rows):
+        for j in range(whole_columns if i < whole_rows else 0, columns):
+            target[j, i] = source[i, j]
+
+
+@njit
+def _copy(target: FloatArray, source: FloatArray, rows: int, columns: int) -> None:
+    for i in range(rows):
+        for j in range(columns):
+            target[i, j] = source[i, j]
+
+
+@njit
 def _symmetric_product(P: FloatArray, Ht: FloatArray, PHt: FloatArray, frames: int) -> None:
     """PHt += P·Ht. Each element below the diagonal serves twice, as itself and as its mirror."""
     mirrored = P.T
@@ -143,7 +203,8 @@ def _symmetric_product(P: FloatArray, Ht: FloatArray, PHt: FloatArray, frames: i
         for i in range(0, bottom - ROWS, ROWS):
             first = max(top, i + ROWS)
             # This half works in the cache, so the next panel is fetched meanwhile, row by row.
-            for row in range(bottom + i * PANEL // bottom, bottom + (i + ROWS) * PANEL // bottom):
+            last = min(bottom + (i + ROWS) * PANEL // bottom, len(P))
+            for row in range(bottom + i * PANEL // bottom, last):
                 for column in range(0, row + ROWS, LINE):
                     _prefetch(P, row, column)
             for t in range(0, frames, COLUMNS):
@@ -151,9 +212,11 @@ def _symmetric_product(P: FloatArray, Ht: FloatArray, PHt: FloatArray, frames: i
 
 
 @threaded
-def project(P: FloatArray, H: FloatArray, cross: FloatArray, S: FloatArray, threads: int) -> None:
-    """cross = P·Hᵀ and S = H·P·Hᵀ."""
-    pixels, frames, states = H.shape
+def project(
+    P: FloatArray, H: FloatArray, transposed: bool, cross: FloatArray, S: FloatArray, threads: int
+) -> None:
+    """cross = P·Hᵀ and S = H·P·Hᵀ. If `transposed`, Hᵀ is given, and may be `cross` itself."""
+    pixels, states, frames = cross.shape
     width = _padded(frames)
     taken = np.zeros(1, np.intp)
     for _thread in prange(threads):
@@ -166,18 +229,18 @@ def project(P: FloatArray, H: FloatArray, cross: FloatArray, S: FloatArray, thre
             PHt.fill(0.0)
             square.fill(0.0)
             scale.fill(0.0)
-            for first in range(0, frames, LINE):
-                for k in range(states):
-                    for t in range(first, min(first + LINE, frames)):
-                        Ht[k, np.uintp(t)] = H[pixel, np.uintp(t), k]
+            if transposed:
+                _copy(Ht, H[pixel], states, frames)
+            else:
+                _transpose(Ht, H[pixel])
             _symmetric_product(P[pixel], Ht, PHt, frames)
             for i in range(0, frames, ROWS):
                 for t in range(0, min(i + ROWS, frames), COLUMNS):
                     _add_tile(square, Ht.T, PHt, (i, t, i, t, 0), states)
+            _copy(cross[pixel], PHt, states, frames)
             for k in range(states):
                 variance = P[pixel, k, k]
                 for t in range(frames):
-                    cross[pixel, k, t] = PHt[k, t]
                     scale[t] += Ht[k, t] * Ht[k, t] * variance
             for i in range(frames):
                 for t in range(i):
@@ -223,8 +286,11 @@ def _dot(longer: FloatArray, shorter: FloatArray) -> float:
 
 
 @njit
-def _downdate(P: FloatArray, W: FloatArray, minus_Wt: FloatArray) -> None:
-    """P −= W·Wᵀ, where `minus_Wt[tiles, frames, COLUMNS]` is −Wᵀ cut into tiles."""
+def _downdate(P: FloatArray, W: FloatArray, frames: int, minus_Wt: FloatArray) -> None:
+    """P −= W·Wᵀ. `minus_Wt[tiles, frames, COLUMNS]` is room for −Wᵀ, cut into tiles."""
+    for k in range(0, len(W), SQUARE):
+        for t in range(0, frames, SQUARE):
+            _turn_square(minus_Wt[k // COLUMNS], W, (t, k % COLUMNS, k, t), -1.0)
     for i in range(0, len(P), ROWS):
         for k in range(i, i + ROWS):
             P[k, k] *= 1 + ROUNDING_MARGIN
@@ -232,7 +298,7 @@ def _downdate(P: FloatArray, W: FloatArray, minus_Wt: FloatArray) -> None:
             for row in range(i + ROWS, i + 2 * ROWS):  # the tile below is wanted soon
                 for column in range(j, j + COLUMNS, LINE):
                     _prefetch(P, row, column)
-            _add_tile(P, W, minus_Wt[j // COLUMNS], (i, j, i, 0, 0), minus_Wt.shape[1])
+            _add_tile(P, W, minus_Wt[j // COLUMNS], (i, j, i, 0, 0), frames)
 
 
 @threaded
@@ -251,8 +317,8 @@ def absorb(
     taken = np.zeros(1, np.intp)
     for _thread in prange(threads):
         U, inverse = _aligned((width, width)), _aligned((width, width))
-        PHt, W = _aligned((rows, width)), _aligned((rows, width))
-        minus_Wt = _aligned((P.shape[2] // COLUMNS, frames, COLUMNS))
+        PHt, W = _aligned((rows, width)), _aligned((P.shape[2], width))
+        minus_Wt = _aligned((P.shape[2] // COLUMNS, -(-frames // SQUARE) * SQUARE, COLUMNS))
         whitened = np.empty(frames)
         for _turn in range(pixels):
             pixel = _take(taken)
@@ -261,9 +327,7 @@ def absorb(
             z[pixel].fill(np.nan)
             if not _whitener(S[pixel], r[pixel], U, inverse):
                 continue
-            for k in range(states):
-                for t in range(frames):
-                    PHt[k, t] = cross[pixel, k, t]
+            _copy(PHt, cross[pixel], states, frames)
             for t in range(frames):
                 if not inverse[t, t]:
                     PHt[:, t].fill(0.0)
@@ -279,7 +343,4 @@ def absorb(
                     z[pixel, t] = whitened[t]
             for k in range(states):
                 x[pixel, k] += _dot(W[k], whitened)
-                lane = minus_Wt[k // COLUMNS, :, k % COLUMNS]
-                for t in range(frames):
-                    lane[t] = -W[k, t]
-            _downdate(P[pixel], W, minus_Wt)
+            _downdate(P[pixel], W, frames, minus_Wt)

@@ -40,6 +40,10 @@ class DenseFilter:
     def variances(self) -> FloatArray:
         return np.array(self.covariance.diagonal(), float)
 
+    def variances_of(self, rows: FloatArray) -> FloatArray:
+        cross = rows.astype(self.covariance.dtype) @ self.covariance
+        return np.asarray(np.sum(cross * rows, axis=1).clip(0))
+
     def widen(self, indices: IntArray, variances: FloatArray) -> None:
         """Add independent process noise to some states."""
         self.covariance[indices, indices] += variances

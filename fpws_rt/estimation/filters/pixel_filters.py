@@ -36,10 +36,7 @@ class PixelFilters:
 
     def packed(self) -> FloatArray:
         """[pixels, elements]: a copy of the covariances' lower triangles."""
-        rows, columns = np.tril_indices(self.states)
-        return self._lower.reshape(self.pixels, -1).take(
-            rows * self._lower.shape[2] + columns, axis=1
-        )
+        return np.concatenate([self._lower[:, row, : row + 1] for row in range(self.states)], 1)
 
     def unpack(self, packed: FloatArray) -> None:
         """Replace the covariances with `packed` ones."""
@@ -63,16 +60,24 @@ class PixelFilters:
         spread += noise
         return self.absorb(cross, spread, innovations)
 
+    def blank_design(self, frames: int) -> FloatArray:
+        """[pixels, frames, states] to fill and then `project`, which is quickest with this one and
+        overwrites it."""
+        size = self.pixels * self.states * frames
+        if self._cross.size < size:
+            self._cross = np.empty(size)
+        return self._cross[:size].reshape(self.pixels, self.states, frames).mT
+
     def project(self, design: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The first half of an update: P·Hᵀ, which the next call overwrites, and H·P·Hᵀ."""
-        frames = design.shape[1]
-        design = _checked("design", design, (self.pixels, frames, self.states))
-        if self._cross.size < design.size:
-            self._cross = np.empty(design.size)
-        cross = self._cross[: design.size].reshape(self.pixels, self.states, frames)
-        spread = np.empty((self.pixels, frames, frames))
+        frames, transposed = design.shape[1], design.mT.flags.c_contiguous
+        if transposed:
+            design = _checked("design", design.mT, (self.pixels, self.states, frames))
+        else:
+            design = _checked("design", design, (self.pixels, frames, self.states))
+        cross, spread = self.blank_design(frames).mT, np.empty((self.pixels, frames, frames))
         with kernel_threads() as threads:
-            block_update.project(self._lower, design, cross, spread, threads)
+            block_update.project(self._lower, design, transposed, cross, spread, threads)
         return cross, spread
 
     def absorb(self, cross: FloatArray, spread: FloatArray, innovations: FloatArray) -> FloatArray:

@@ -7,6 +7,9 @@ from fpws_rt.arrays import Arrays, FloatArray
 from fpws_rt.bench.model import Bench
 from fpws_rt.estimation.noise.measurements import Measurements
 
+# The pixels surely differ when their scatter's variance is this many times its error.
+UNEVEN_SIGMAS = 5.0
+
 
 class Flat:
     """Only what differs from pixel to pixel is learnt: anything smoother may be the optics."""
@@ -19,15 +22,13 @@ class Flat:
     @property
     def responses(self) -> FloatArray:
         """[pixels], each drawn towards 1 as far as the scatter among them is noise."""
-        information, pull = self.sums
-        if not information.any():
-            return np.ones(len(pull))
-        images = np.zeros((2, *self.hole.shape))
-        images[:, self.hole] = self.sums
-        around, pulls = ndimage.uniform_filter(images, (1, 3, 3), mode="constant")[:, self.hole]
-        pull = pull - information * pulls / around.clip(1e-300)
-        variance = max(np.sum(pull**2 - information) / np.sum(information**2), 0.0)
-        return np.asarray(1 + variance * pull / (1 + variance * information))
+        pull, variance, _ = self._scatter()
+        return np.asarray(1 + variance * pull / (1 + variance * self.sums[0]))
+
+    @property
+    def is_uneven(self) -> bool:
+        _, variance, sigma = self._scatter()
+        return variance > UNEVEN_SIGMAS * sigma
 
     def add(
         self, frames: Measurements, predicted: FloatArray, mirrored: np.ndarray, error: float
@@ -50,3 +51,14 @@ class Flat:
 
     def restore(self, state: Arrays) -> None:
         self.sums = np.array(state.get("flat", self.sums))
+
+    def _scatter(self) -> tuple[FloatArray, float, float]:
+        """Each pixel's pull beyond its neighbours', the responses' variance, and its sigma."""
+        information, pull = self.sums
+        if not information.any():
+            return pull, 0.0, np.inf
+        images = np.zeros((2, *self.hole.shape))
+        images[:, self.hole] = self.sums
+        around, pulls = ndimage.uniform_filter(images, (1, 3, 3), mode="constant")[:, self.hole]
+        pull, power = pull - information * pulls / around.clip(1e-300), np.sum(information**2)
+        return pull, max(np.sum(pull**2 - information) / power, 0.0), float(np.sqrt(2 / power))

@@ -10,6 +10,9 @@ from fpws_rt.arrays import Arrays, FloatArray
 
 # The rms of a frame's bias that are tried, in counts.
 BIAS_SIGMAS_ADU = np.r_[0, np.logspace(-1.5, 1.5, 13)]
+# The bias wanders if one of them is likelier than none by this much, as a natural logarithm.
+# That is far beyond chance, since the model's error in the first bright frames can mimic a bias.
+WANDER_EVIDENCE = 20.0
 
 
 class Glow:
@@ -25,11 +28,10 @@ class Glow:
 
     def estimate(self) -> tuple[float, float]:
         """The mean intensity and its sigma; 0 and 0 before any frame."""
-        weight, total, squares, logs, errors = self.sums
+        weight, total, *_, errors = self.sums
         if not weight.any():
             return 0.0, 0.0
-        means = total / weight
-        evidence = (logs - np.log(weight) - squares + total * means) / 2
+        means, evidence = total / weight, self._evidence()
         shares = np.exp(evidence - evidence.max())
         shares /= shares.sum()
         mean = float(shares @ means)
@@ -37,8 +39,19 @@ class Glow:
             np.sqrt(shares @ (1 / weight + (errors / weight) ** 2 + (means - mean) ** 2))
         )
 
+    @property
+    def bias_wanders(self) -> bool:
+        if not self.sums[0].any():
+            return False
+        evidence = self._evidence()
+        return bool(evidence.max() - evidence[0] > WANDER_EVIDENCE)
+
     def state(self) -> Arrays:
         return {"glow": self.sums.copy()}
 
     def restore(self, state: Arrays) -> None:
         self.sums = np.array(state.get("glow", self.sums))
+
+    def _evidence(self) -> FloatArray:
+        weight, total, squares, logs, _ = self.sums
+        return np.asarray(logs - np.log(weight) - squares + total**2 / weight) / 2

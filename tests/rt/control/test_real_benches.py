@@ -9,8 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fpws_rt import Block, FpwsError, Frame, FramePredictor, close_loop, fit_blocks, make_estimator
+from fpws_rt.bench import load_bench
 from fpws_rt.control.anderson import Anderson
 from fpws_sim import PRESETS, SimulatedBench, Truth
+from fpws_sim.examples import write_example
 
 
 def dig(bench, truth, budget_s, estimator="auto", on_block=None):
@@ -131,3 +133,10 @@ def test_andersons_mixing_solves_a_linear_map_that_diverges(seed):
     for _ in range(8):
         point = mixer.next(point, matrix @ point + offset)
     np.testing.assert_allclose(point, np.linalg.solve(np.eye(3) - matrix, offset), atol=1e-3)
+
+
+def test_a_shifted_stop_is_found_beside_a_misregistered_mirror(tmp_path):
+    sim, result = dig(load_bench(write_example("demo", tmp_path)), PRESETS["misaligned"], 5)
+    key = "coronagraph.lyot_stop_shift"
+    (stop,) = (each for each in result.findings.adjustments if each.key == key)
+    assert np.all(abs(np.subtract(stop.found, sim.true_values()[key])) < 3 * np.array(stop.sigma))

@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg
 
+from bench_tables import second_band, second_mirror, table
 from fpws_rt.estimation.eae.field import FieldFilter
-from fpws_rt.estimation.eae.model import Model
+from fpws_rt.estimation.eae.model import Anchor, Model
 from fpws_rt.estimation.eae.probing import probes_of
 from fpws_rt.estimation.eae.region import Region
 from fpws_rt.estimation.eae.rows import Noise, Rows
@@ -23,30 +24,14 @@ from fpws_rt.parallel import shared_cores
 from fpws_rt.records import Block, Frame
 from fpws_rt.unknowns.alignment import Mask
 from fpws_rt.unknowns.unknowns import FAMILIES
+from fpws_sim import SimulatedBench, Truth
 
-MORE_OPTICS = """
-[[mirror]]
-name = "dm2"
-actuators = [10, 14]
-pitch_m = 450e-6
-distance_m = 0.3
-stroke_m = 400e-9
-quarter_turns = 1
-flip = "x"
-gain = -0.8
-[[band]]
-name = "red"
-wavelength_m = 670e-9
-peak_e_per_s = 1e8
-[[surface]]
-name = "upstream"
-place = "before_mirrors"
-distance_m = -0.1
-[[surface]]
-name = "before the stop"
-place = "lyot_plane"
-distance_m = -0.1
-"""
+MORE_OPTICS = (
+    second_mirror(actuators=[10, 14], pitch_m=450e-6, quarter_turns=1, flip="x", gain=-0.8)
+    + second_band(wavelength_m=670e-9)
+    + table("surface", name="upstream", place="before_mirrors", distance_m=-0.1)
+    + table("surface", name="before the stop", place="lyot_plane", distance_m=-0.1)
+)
 
 
 def noise(rng, *shape):
@@ -223,3 +208,34 @@ def test_a_cosmic_ray_is_gated_and_a_planet_is_not():
     residuals[11, 10] += 30
     hit = cosmic_rays(np.ones((15, 15), bool), residuals.reshape(1, -1), np.ones((1, 225)))
     assert np.argwhere(hit.reshape(15, 15)).tolist() == [[11, 10]]
+
+
+def test_the_probes_of_a_creeping_mirror_are_taken_as_it_held_them(tiny, tiny_with):
+    creep = 0.2
+    bench = tiny_with(mirror={"creep": creep, "creep_time_s": 3.0})
+    sim, model, flat = SimulatedBench(bench, Truth()), laid_out(bench), np.zeros(144)
+    probe = np.random.default_rng(0).normal(0, 1e-8, 144)
+    block = Block(
+        flat, tuple(Frame(m, 0, 2.0, np.zeros(bench.hole.shape)) for m in (probe, -probe))
+    )
+    (mirror,), (drawn,) = sim.optics.mirrors, SimulatedBench(tiny, Truth()).optics.mirrors
+    for frame, held in zip(block.frames, model.with_creep(block), strict=True):
+        mirror.apply(frame.command.reshape(12, 12))
+        drawn.apply((1 - creep) * held.command.reshape(12, 12))
+        with mirror.during(frame.exposure_s):
+            np.testing.assert_allclose(mirror.surface_m, drawn.surface_m, atol=1e-11)
+
+
+def test_speckles_of_near_colours_are_as_alike_as_the_optics_make_them(tiny_with):
+    bench = tiny_with(band={"bandwidth_m": 60e-9})
+    model, rng = laid_out(bench), np.random.default_rng(0)
+    colours, shares = list(range(len(model.colours.shares))), model.colours.shares
+    region = Region.over(model.optics, model.optics.pixels, colours, shares, 1e-2)
+    flat, pokes = np.zeros(144), rng.normal(0, 2e-9, (20, 144))
+    fields = model.changes(region, pokes, Anchor(flat, flat))
+    white = linalg.solve_triangular(
+        region.root, np.transpose([region.amplitudes(field) for field in fields]), lower=True
+    )
+    # What the first colour leaves unknown of the others is neither far more nor far less.
+    first, others = np.split(white, [region.slices[0].stop])
+    assert 0.3 < np.mean(others**2) / np.mean(first**2) < 3

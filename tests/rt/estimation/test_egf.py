@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bench_tables import second_band, second_mirror
 from fpws_rt import Block, FpwsError, Frame, close_loop, make_estimator
 from fpws_rt.estimation.egf.filter import FRAMES_AT_ONCE, in_parts
 from fpws_rt.estimation.egf.model import EgfModel
@@ -13,19 +14,8 @@ from fpws_rt.estimation.noise.measurements import Measurements
 from fpws_rt.estimation.registry import check_name, make_predictor
 from fpws_sim import PRESETS, Planet, SimulatedBench
 
-SECOND_MIRROR_AND_BAND = """
-[[mirror]]
-name = "dm2"
-actuators = [8, 8]
-pitch_m = 600e-6
-distance_m = 0.2
-stroke_m = 400e-9
-
-[[band]]
-name = "660nm"
-wavelength_m = 660e-9
-peak_e_per_s = 1e8
-"""
+SECOND_MIRROR_AND_BAND = second_mirror(actuators=[8, 8], pitch_m=600e-6, distance_m=0.2)
+SECOND_MIRROR_AND_BAND += second_band("660nm")
 
 
 def probed(sim, bench, centre, seed, pairs=4, seconds=1.0, height_m=4e-9):
@@ -151,6 +141,20 @@ def test_the_design_is_the_derivative_of_the_intensity(tiny):
     rows = model.series[0].rows(changes.spectra, 2 * here)
     differences = (abs(up) ** 2 - abs(down) ** 2).T / 2e-3
     np.testing.assert_allclose((rows @ direction[..., None])[..., 0], differences, atol=1e-12)
+
+
+def test_kept_light_is_that_of_the_present_unknowns(tiny):
+    model, fresh, rng = EgfModel(tiny, 12), EgfModel(tiny, 12), np.random.default_rng(2)
+    anchor, *commands = rng.normal(0, 2e-8, (3, tiny.command_size))
+    commands, unknowns = np.array(commands)[[0, 1, 0]], rng.normal(size=model.unknowns.size)
+    model.changes(commands, anchor, 0)
+    for each in model, fresh:
+        each.unknowns.fold(unknowns)
+    expected = fresh.optics.field(commands, 0) - fresh.optics.field(anchor, 0)
+    np.testing.assert_allclose(model.changes(commands, anchor, 0).known, expected, atol=1e-13)
+    np.testing.assert_allclose(
+        model.images(commands, 0), abs(fresh.optics.image(commands, 0)) ** 2, atol=1e-15
+    )
 
 
 def test_the_series_transform_passes_a_dot_product_test(tiny_with):
