@@ -4,13 +4,20 @@ import numpy as np
 from scipy import ndimage
 
 from fpws_rt.arrays import BoolArray, FloatArray
-from fpws_rt.estimation.sky.points import DETECTION_SIGMAS, Responses
+from fpws_rt.estimation.sky.points import (
+    CANDIDATE_SIGMAS,
+    DETECTION_SIGMAS,
+    NEIGHBOUR_RESOLUTIONS,
+    Responses,
+)
 from fpws_rt.estimation.sky.view import SkyView
 
 # The sigmas of the Gaussians that are tried, in resolution elements. A narrower one could not be
 # told from a point at the limit of detection.
 WIDTHS = (0.65, 1.2)
 MOST_SOURCES = 4
+# A point must fit better than any blob by this much χ². A planet at 5σ does by about 14.
+SHARPER = 4.0
 
 
 class Blobs:
@@ -26,13 +33,21 @@ class Blobs:
         self._places = np.tile(view.cells_lod[view.near_hole], (len(WIDTHS), 1))
 
     def wider(self, points: FloatArray, responses: Responses, data: FloatArray) -> BoolArray:
-        """Which points a blob near them would explain better."""
+        """Which points a blob would explain as well: in place of one, or of its neighbours too.
+
+        Several points fit a faint blob's noise as well, so each further one must earn its place.
+        """
         rest, wider = data * responses.scale - responses.light(points), []
         for point in points:
-            own = responses.light(point[None])
-            near = np.linalg.norm(self._places - point[1:], axis=1) < self.view.resolution_lod
-            sigmas = self._light[near] @ (rest + own) / self._norms[near]
-            wider.append(sigmas.max(initial=0) * np.linalg.norm(own) > own @ (rest + own))
+            near = self._resolutions(self._places, point) < 1
+            neighbours = points[self._resolutions(points[:, 1:], point) < NEIGHBOUR_RESOLUTIONS]
+            gains = []
+            for group in (point[None], neighbours):
+                light = rest + responses.light(group)
+                sigmas = self._light[near] @ light / self._norms[near]
+                own = light @ light - rest @ rest - (len(group) - 1) * CANDIDATE_SIGMAS**2
+                gains.append(sigmas.max(initial=0) ** 2 - own)
+            wider.append(max(gains) > -SHARPER)
         return np.array(wider, bool)
 
     def found(self, data: FloatArray) -> list[tuple[float, float, float, float]]:
@@ -47,3 +62,6 @@ class Blobs:
             found.append((y, x, float(sigmas[best] * sigma), sigma))
             data = data - found[-1][2] * self._light[best]
         return found
+
+    def _resolutions(self, places: FloatArray, point: FloatArray) -> FloatArray:
+        return np.asarray(np.linalg.norm(places - point[1:], axis=1) / self.view.resolution_lod)

@@ -61,6 +61,26 @@ def test_several_planets_and_a_background_are_told_apart(wide):
     assert abs(sky.light(np.zeros(wide.command_size), 0) - light).max() < 0.02 * light.max()
 
 
+def test_the_noise_on_a_faint_ghost_seldom_passes_for_a_planet(wide):
+    x, y = np.meshgrid(wide.camera.x_lod, wide.camera.y_lod)
+    ghost = 3.5 * NOISE * np.exp(-((x - 3.7) ** 2 + y**2) / 2)[wide.hole]
+    maps = [show(Sky(wide), wide, ghost, seed).map() for seed in range(30)]
+    assert sum(len(found.planets) for found in maps) <= 1
+    assert sum(len(found.extended) > 0 for found in maps) > 25
+
+
+def test_a_planet_near_the_limit_of_detection_is_not_taken_for_a_ghost(wide):
+    light = light_of(wide, (3.7, 0.3, 3e-10))  # seven sigmas
+    maps = [show(Sky(wide), wide, light, seed).map() for seed in range(20)]
+    assert sum(len(found.planets) for found in maps) >= 18
+
+
+def test_two_close_planets_are_not_taken_for_a_ghost(wide):
+    light = light_of(wide, (3.6, 0.9, 4e-9), (3.6, -0.9, 4e-9))
+    found = show(Sky(wide), wide, light).map()
+    assert sorted(planet.y_lod for planet in found.planets) == pytest.approx([-0.9, 0.9], abs=0.1)
+
+
 def test_an_empty_sky_has_nothing_to_subtract(tiny):
     sky = Sky(tiny)
     assert sky.map() is None
