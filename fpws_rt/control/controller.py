@@ -134,7 +134,8 @@ class Controller:
         cleaned = max(self._promised - added + variance, belief.contrast - added)
         schedule.observe(belief, min(cleaned, belief.contrast), len(stepper.predictor.parts))
         if not belief.blocks:
-            if not belief.command.any():
+            schedule.warm = bool(belief.command.any())
+            if not schedule.warm:
                 self._verdict.begin()
             return stepper.stay(belief.command), ""
         outlook = Outlook()

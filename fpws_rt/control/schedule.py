@@ -39,6 +39,9 @@ SPAN, STALLED, STALLED_BY_DRIFT = 4.0, 0.75, 0.4
 UNKNOWN_SHARE = 0.5
 # A step looks no further ahead than this many times the exposure so far.
 LOOK_AHEAD = 30.0
+# A warm start is to give the hole back soon, so it first plans a dig of this many times its first
+# block's exposure. Bold steps would otherwise keep the hole bright until the budget's end is near.
+RETURN_BLOCKS = 20.0
 # No verdict on that before this many blocks, nor on drift before it has lasted this many.
 FEWEST_BLOCKS, DRIFTING_BLOCKS = 14, 3
 # The optics are still being learnt while the Jacobian's error falls by this factor a block.
@@ -72,6 +75,7 @@ class Schedule:
     drifting_blocks: int = 0
     stalled: bool = False
     states: int = 0
+    warm: bool = False  # whether the dig began from an earlier one's hole
     history: list[tuple[float, float]] = field(default_factory=list)  # spent_s, best contrast
 
     def observe(self, belief: Belief, contrast: float, states: int) -> None:
@@ -129,6 +133,9 @@ class Schedule:
         """Of the field, from the rest of this dig's frames alone; no less than drift allows."""
         noise = self.photon_variance_s * self.speckle_share
         seconds = min(remaining_s, LOOK_AHEAD * self.spent_s)
+        if self.warm and self.history:
+            returning_s = RETURN_BLOCKS * self.history[0][0] - self.spent_s
+            seconds = min(seconds, returning_s) if returning_s > 0 else seconds
         return max(noise / max(seconds, 1e-300), float(np.sqrt(noise * belief.drift_per_s)))
 
     def state(self) -> Arrays:
@@ -137,6 +144,7 @@ class Schedule:
         return {
             "phase": np.array(_PHASES.index(self.phase)),
             "schedule": np.array(numbers, float),
+            "warm": np.array(self.warm),
             "history": np.array(self.history, float).reshape(-1, 2),
         }
 
@@ -144,6 +152,7 @@ class Schedule:
         self.phase = _PHASES[int(state["phase"])]
         *times, self.jacobian_error, drifting, stalled = state["schedule"].tolist()
         self.spent_s, self.wanted_s = times
+        self.warm = bool(state.get("warm", False))
         self.drifting_blocks, self.stalled = int(drifting), bool(stalled)
         self.history = [(spent_s, contrast) for spent_s, contrast in state["history"].tolist()]
 

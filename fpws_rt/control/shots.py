@@ -7,6 +7,7 @@ import numpy as np
 from fpws_rt.control.probes import FULLEST_WELL, MOST_PAIRS, PAIRS, Probes
 from fpws_rt.control.schedule import Timing
 from fpws_rt.control.step import Step
+from fpws_rt.parallel import shared_cores
 from fpws_rt.records import Belief, Shot
 
 # The fewest pairs that give a complex field.
@@ -23,6 +24,7 @@ FIRST_HEIGHT = 0.4
 NEGLIGIBLE = 0.01
 
 
+@shared_cores()
 def block_shots(
     probes: Probes, step: Step, belief: Belief, timing: Timing, remaining_s: float, memory_s: float
 ) -> tuple[Shot, ...]:

@@ -45,7 +45,7 @@ WORTHWHILE = 0.1
 # The weights of the added variance that are tried. A step may go this many further than the last.
 CAUTIONS, MOST_RUNGS = 3.0 ** -np.arange(12), 2
 # The planet's light has a price: 1% of it is worth this many percent of the hole's light at first,
-# and one more at this loss, beyond which the price rises as the fourth power of the loss.
+# and one more at this loss, beyond which the price rises as the fifth power of the loss.
 LEAST_PRICE, TOLERABLE_LOSS = 0.3, 0.11
 
 
@@ -65,6 +65,14 @@ class Outlook:
     variance: float = np.inf  # of the field, that the frames still to come would leave alone
     boldness: float = 0.0  # the step may add this many times the light that it leaves
     caution: float = 1.0  # of the step before
+
+
+@dataclass(frozen=True, eq=False)
+class _Price:
+    """What the planet's loss adds to a step's cost."""
+
+    of_variance: float  # of the mirrors' phase
+    of_command: FloatArray
 
 
 _LAST_STEP = Outlook()
@@ -102,7 +110,7 @@ class Stepper:
         """From the belief last loaded, within the mirrors' limits."""
         start = self.stay(belief.command)
         caution, left = self._caution(belief, start, outlook)
-        price = left * self._price(belief.command)
+        price = self._price(belief.command, left)
         for _ in range(RETREATS):
             best = self._descend(belief, start, start, caution, price)
             short = self.light(best.states) > SHORTFALL * (
@@ -128,12 +136,18 @@ class Stepper:
         residuals = self.linear.residuals(start.states)
         return self.linear.outlook(residuals, step.damping)[0]
 
-    def _price(self, command: FloatArray) -> float:
-        """Of the mirrors' phase variance, as a share of the hole's light. That variance overstates
-        the planet's loss where two mirrors cancel, and is scaled to the model's own loss."""
+    def _price(self, command: FloatArray, light: float) -> _Price:
+        """For a hole with this much light. The phase variance overstates the planet's loss where
+        two mirrors cancel, and is scaled to the model's own loss. It understates the loss where
+        the mirrors add to an aberration, and that share follows the model's own slope."""
         loss = max(1 - self.predictor.throughput(command), 0.0)
-        overstated = max(float(self._losses @ command**2) / max(loss, TOLERABLE_LOSS), 1.0)
-        return (LEAST_PRICE + (loss / TOLERABLE_LOSS) ** 4) / overstated
+        variance, steep = float(self._losses @ command**2), (loss / TOLERABLE_LOSS) ** 5
+        overstated = max(variance / max(loss, TOLERABLE_LOSS), 1.0)
+        slope = np.zeros(len(command))
+        if loss > max(variance, TOLERABLE_LOSS):
+            missed = -self.predictor.throughput_slope(command) - 2 * self._losses * command
+            slope = light * steep * (1 - variance / loss) * missed
+        return _Price(light * (LEAST_PRICE + steep) / overstated, slope)
 
     def _caution(self, belief: Belief, start: Step, outlook: Outlook) -> tuple[float, float]:
         """The weight of the added variance that leaves the darkest hole in the end, and the light
@@ -157,17 +171,18 @@ class Stepper:
         return float(caution), float(left[min(rung + MOST_RUNGS, len(left) - 1)])
 
     def _descend(
-        self, belief: Belief, start: Step, best: Step, caution: float, price: float
+        self, belief: Belief, start: Step, best: Step, caution: float, price: _Price
     ) -> Step:
         """A bold step's second-order light is large, and the next turns remove it, so the cost may
         rise on the way."""
         linear, free, error = self.linear, self.freedom.free, belief.model_error**2
         # The solver's damping stands for the price's curvature too. The pull makes up the rest.
-        loss = price * float(self._losses.sum() / linear.costs.sum())
+        loss = price.of_variance * float(self._losses.sum() / linear.costs.sum())
         damping, counts = linear.rung(caution * error + loss), free.sum(axis=0)
 
         def cost(step: Step) -> float:
-            planet = price * float(self._losses @ step.command**2)
+            planet = price.of_variance * float(self._losses @ step.command**2)
+            planet += float(price.of_command @ (step.command - start.command))
             return self.light(step.states) + caution * step.added_variance + planet
 
         step, costs, lowest = best, [cost(best)], cost(best)
@@ -176,7 +191,7 @@ class Stepper:
         for turn in range(TURNS):
             pull = linear.pull(linear.residuals(step.states), move)
             pull += (damping - caution * error) * linear.costs * move
-            pull -= price * (self._losses * step.command) @ free
+            pull -= (price.of_variance * self._losses * step.command + price.of_command / 2) @ free
             plain = self._within_limits(start.command, pull, damping)
             move = mixer.next(move, plain)
             if not self.freedom.allows(start.command + free @ move):

@@ -61,3 +61,6 @@ class Predictor(Protocol):
 
     def throughput(self, command: FloatArray) -> float:
         """A planet's peak in the middle of the hole, over its peak with flat mirrors."""
+
+    def throughput_slope(self, command: FloatArray) -> FloatArray:
+        """[actuators]: the derivative of `throughput`."""

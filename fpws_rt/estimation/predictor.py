@@ -106,6 +106,15 @@ class OpticsPredictor:
         return jacobians
 
     def throughput(self, command: FloatArray) -> float:
+        return float(abs(self._planet(command)[0]).max() ** 2)
+
+    def throughput_slope(self, command: FloatArray) -> FloatArray:
+        image, fields, colour = self._planet(command)
+        at_peak = 2 * image.conj() * (np.arange(len(image)) == abs(image).argmax())
+        return np.asarray(self.optics.by_command(at_peak[None], fields, command, colour)[0].real)
+
+    def _planet(self, command: FloatArray) -> tuple[ComplexArray, list[ComplexArray], int]:
+        """Its field in the hole, which peaks at 1 with flat mirrors; its trace; and its colour."""
         y, x = hole_positions_lod(self.bench)
         radii, places = np.hypot(y, x), x + 1j * y
         # A hole that surrounds the star has no middle, and there the planet is put along +x.
@@ -116,8 +125,9 @@ class OpticsPredictor:
         per_m = cycles_per_lod(self.optics.bench, colour)
         tilt = Ramp(self.optics.grid, planet.imag * per_m, planet.real * per_m).phasor
         fields = self.optics.trace(np.array([command, 0 * command]), colour, None, tilt)
-        now, flat = abs(self.optics.cameras[colour].forward(fields[-1])).max(axis=1)
-        return float((now / flat) ** 2)
+        now, flat = self.optics.observe(fields, colour)
+        peak = abs(flat).max()
+        return now / peak, [(f[0] if f.ndim > 2 else f) / peak for f in fields], colour
 
     def _make_optics(self) -> Optics:
         return Optics(self.colours.bench)

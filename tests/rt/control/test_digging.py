@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from fpws_rt.control.controller import Controller
+from fpws_rt.control.schedule import RETURN_BLOCKS, Schedule
 from fpws_rt.errors import FpwsError, MismatchError
 from fpws_rt.estimation.registry import make_estimator
 from fpws_rt.loop import close_loop
@@ -79,6 +80,17 @@ def test_yesterdays_optics_shorten_the_dig(tiny, unruly):
     warm = make_estimator("auto", tiny)
     warm.inherit(unruly.estimator.state(), elapsed_s=12 * 3600)
     assert morning(warm) < morning("auto") / 1.5
+
+
+def test_a_warm_start_plans_a_short_dig_first_and_remembers_that(tiny):
+    belief = make_estimator("pairwise", tiny).belief()
+    cold, warm, resumed = (Schedule(1e-8, 1.0, spent_s=2.0) for _ in range(3))
+    cold.history, warm.history, warm.warm = [(0.5, 1e-6)], [(0.5, 1e-6)], True
+    resumed.restore(warm.state())
+    assert cold.variance_to_come(belief, 50) == pytest.approx(1e-8 / 50)
+    assert resumed.variance_to_come(belief, 50) == pytest.approx(1e-8 / (RETURN_BLOCKS / 2 - 2))
+    resumed.spent_s = RETURN_BLOCKS
+    assert resumed.variance_to_come(belief, 50) == pytest.approx(1e-8 / 50)
 
 
 @pytest.mark.parametrize("name", ["auto", "pairwise"])
