@@ -5,15 +5,13 @@ change as the `drift` scenario's would.
 """
 
 import argparse
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.depth.benches import print_header, print_row
-from benchmarks.speed.reference import reference
-from fpws_rt.bench import Bench, load_bench
+from benchmarks.speed.reference import described, reference
+from fpws_rt.bench import Bench
 from fpws_rt.estimation.interface import Estimator
 from fpws_rt.estimation.registry import make_estimator
 from fpws_rt.loop import close_loop
@@ -37,10 +35,7 @@ def main() -> int:
     scenarios, shares = reference("scenarios"), []
     rough = scenarios.SCENARIOS["rough"]
     overnight_m = scenarios.SCENARIOS["drift"].drift_m_per_sqrt_s * IDLE_S**0.5
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "bench.toml")
-        path.write_text(scenarios.bench_file(rough, "tcp://127.0.0.1:5555"))
-        bench = load_bench(path)
+    bench = described(rough)
     print_header("Seed", "Cold (s)", "Warm, bench unchanged (s)", "Warm, after drift (s)")
     for seed in parser.parse_args().seeds:
         table, yesterday = reference("bench").Bench(rough, seed), make_estimator("auto", bench)

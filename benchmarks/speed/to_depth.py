@@ -1,15 +1,13 @@
 """The time to the tuned baseline's final depth on `rough`: computing plus exposure."""
 
-import tempfile
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks.speed.reference import reference
+from benchmarks.speed.reference import described, reference
 from benchmarks.speed.timing import Row
-from fpws_rt import close_loop, load_bench
+from fpws_rt import close_loop
 
 SEEDS = (3, 4, 5)
 # A dig is planned for its budget. These are tried in turn, until one ends deep enough.
@@ -19,10 +17,7 @@ BUDGETS_S = (10.0, 14.0, 20.0, 28.0, 40.0, 80.0, 200.0)
 def rows() -> Iterator[Row]:
     scenarios, pairwise, benches = map(reference, ("scenarios", "pairwise", "bench"))
     rough, ours, theirs = scenarios.SCENARIOS["rough"], [], []
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "bench.toml")
-        path.write_text(scenarios.bench_file(rough, "tcp://127.0.0.1:5555"))
-        described = load_bench(path)
+    bench_file = described(rough)
     for seed in SEEDS:
         bench, began = benches.Bench(rough, seed), time.perf_counter()
         pairwise.Pairwise(rough).dig(bench, pairwise.TUNED["rough"])
@@ -30,7 +25,7 @@ def rows() -> Iterator[Row]:
         depth, seconds = bench.contrast(), np.inf
         for budget_s in BUDGETS_S:
             bench, began = benches.Bench(rough, seed), time.perf_counter()
-            close_loop(described, bench.apply, bench.expose, budget_s)
+            close_loop(bench_file, bench.apply, bench.expose, budget_s)
             if bench.contrast() <= depth:
                 seconds = time.perf_counter() - began + bench.time_s
                 break

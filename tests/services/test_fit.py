@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import signal
 import socket
@@ -53,11 +54,13 @@ def brief(tiny, tmp_path_factory):
     return path
 
 
-def test_two_workers_give_the_same_result_although_one_is_killed(brief):
+def test_two_workers_give_the_same_result_although_one_is_killed(brief, monkeypatch):
+    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)
     with open_recording(brief) as recording, fitting.cluster(None, 2) as client:
         alone = fitting.fit_recording(recording, 4, 2)
         pids = client.run(os.getpid)
         assert len(set(pids.values()) - {os.getpid()}) == 2
+        assert not any(client.run(os.getenv, "MALLOC_TRIM_THRESHOLD_").values())
         killed, done = [], threading.Event()
 
         def kill_a_busy_worker():
@@ -109,9 +112,13 @@ def test_faults_are_named_and_leave_nothing_behind(brief, tiny, tmp_path, monkey
 
 
 @pytest.mark.parametrize("estimator", ["eae", "egf"])
-def test_a_fit_predicts_the_frames_held_back_and_starts_a_run(night, tiny, tmp_path, estimator):
+def test_a_fit_predicts_the_frames_held_back_and_starts_a_run(
+    night, tiny, tmp_path, capsys, estimator
+):
     options = ("--estimator", estimator, "--terms", 4, "--iterations", 3, "--workers", 0)
     assert fpws("fit", night[0], *options, "--output", tmp_path / "fit") == 0
+    first, _, last = map(float, re.findall(r"model error (.*)%", capsys.readouterr().err))
+    assert estimator == "egf" or first > max(30, 2 * last)
     held = json.loads((tmp_path / "fit/summary.json").read_text())["held_back"]
     assert held["frames"] > 0 and held["learnt"] < min(0.3, held["as_drawn"] / 5)
 

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from fpws_rt.arrays import FloatArray
+from fpws_rt.arrays import ComplexArray, FloatArray
 from fpws_rt.bench.model import Bench
 from fpws_rt.estimation.eae import errors
 from fpws_rt.estimation.eae.field import FieldFilter
 from fpws_rt.estimation.eae.filter import MOST_TAUGHT, SURVEY_WEAKEST, EaeFilter
 from fpws_rt.estimation.eae.model import Anchor, Taught
-from fpws_rt.estimation.eae.probing import probes_of
+from fpws_rt.estimation.eae.probing import Probe, probes_of
 from fpws_rt.estimation.eae.region import Region, survey_pixels
 from fpws_rt.estimation.eae.rows import Noise, field_rows, sum_rows
 from fpws_rt.estimation.eae.update import through, widen_as_likeliest
@@ -47,6 +47,7 @@ class Normal:
     information: FloatArray
     evidence: FloatArray
     errors: list[float]
+    misfits: list[float]  # of each block: the model's rms residual, over the frames' rms light
 
 
 class EaePasses:
@@ -58,7 +59,7 @@ class EaePasses:
 
     def normal(self, coefficients: FloatArray, numbers: range) -> Normal:
         size, model = len(coefficients), self.core.model
-        total = Normal(np.zeros((size, size), np.float32), np.zeros(size), [])
+        total = Normal(np.zeros((size, size), np.float32), np.zeros(size), [], [])
         model.fold(coefficients)
         with shared_cores():
             for block in self.blocks(numbers):
@@ -85,6 +86,7 @@ class EaePasses:
         probes = probes_of(
             region, frames, anchor.command, model.changes(region, frames.commands, anchor)
         )
+        total.misfits.extend(_misfits(probes, field.mean))
         taught = [probe for probe in probes[:MOST_TAUGHT] if probe.power]
         adu_e, flicker = self.bench.camera.gain_e_per_adu, FIRST_FLICKER if taught else LONE_FLICKER
         error = errors.FIRST_ERROR
@@ -114,6 +116,13 @@ class EaePasses:
         total.errors.extend([error] * (len(taught) > 1))
 
 
+def _misfits(probes: list[Probe], field: ComplexArray) -> list[float]:
+    """One, or none if the frames show nothing."""
+    light = sum(np.nansum(probe.frames.intensities.mean(axis=0) ** 2) for probe in probes)
+    missed = sum(np.nansum(probe.sums(field, 0.0).values ** 2) for probe in probes)
+    return [float(np.sqrt(missed / light))] if light else []
+
+
 def fit_eae(
     passes: EaePasses,
     block_count: int,
@@ -123,6 +132,8 @@ def fit_eae(
 ) -> LearningEstimator:
     """Fit the first `block_count` blocks from the bench file's priors. `run` is as for the EGF.
 
+    `on_iteration` hears how far the frames were from the model with which that round began. The
+    probes' own error would mislead: two probes that are alike hide it while the field is far off.
     The estimator that comes back has then measured each block's field, and ends at the darkest.
     """
     run = run or (lambda tasks: (task(passes) for task in tasks))
@@ -132,16 +143,18 @@ def fit_eae(
         parts = spans(block_count, -(-block_count // TASKS))
         information, evidence = np.eye(len(coefficients)), -coefficients
         seen: list[float] = []
+        misfits: list[float] = []
         for normal in run(
             [operator.methodcaller("normal", coefficients, numbers[p]) for p in parts]
         ):
             information += normal.information
+            misfits += normal.misfits
             evidence, seen = evidence + normal.evidence, seen + normal.errors
         information[np.diag_indices_from(information)] *= 1 + ROUNDING_GUARD
         factor = linalg.cho_factor(information, overwrite_a=True)
         coefficients = coefficients + linalg.cho_solve(factor, evidence)
         error = float(np.median(seen)) if seen else errors.FIRST_ERROR
-        on_iteration(NoiseLevels(error))
+        on_iteration(NoiseLevels(float(np.median(misfits)) if misfits else error))
     upper = linalg.lapack.dpotri(factor[0], overwrite_c=True)[0]
     core.adopt_fit(coefficients, np.triu(upper) + np.triu(upper, 1).T, error)
     return _measured(passes, numbers)

@@ -25,6 +25,7 @@ CONNECT_TIMEOUT_S = 10.0
 NO_WORKER_TIMEOUT_S, WORKER_CHECK_S = 60.0, 1.0
 # More local workers than the regression has tasks would only take memory.
 MOST_LOCAL_WORKERS = 8
+WORKER_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 
 _kept = threading.local()  # a worker's thread builds the optics once, not for each task
 
@@ -127,8 +128,14 @@ def cluster(scheduler: str | None, workers: int) -> Iterator[Any]:
 @contextmanager
 def _local_client(distributed: Any, workers: int) -> Iterator[Any]:
     """On loopback, with throwaway TLS keys: whoever can reach a scheduler can run code on it."""
+    import dask
+
     security = distributed.Security.temporary()
+    # Dask has malloc give back each freed array, and faulting them in again doubles the time.
+    environment = dict(dask.config.get(WORKER_ENVIRONMENT))
+    environment.pop("MALLOC_TRIM_THRESHOLD_", None)
     with (
+        dask.config.set({WORKER_ENVIRONMENT: environment}),
         distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
