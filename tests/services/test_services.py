@@ -29,7 +29,7 @@ from fpws_services.daemon.messages import (
     Settled,
 )
 from fpws_services.daemon.mirror import MirrorService
-from fpws_services.daemon.pacing import CLOCKED_S, MOST_PLANS, Pacer
+from fpws_services.daemon.pacing import CLOCKED_S, MOST_PLANS, MOST_SHAPES, Pacer
 from fpws_services.daemon.post import Post
 from fpws_services.daemon.service import plain_devices
 from fpws_services.storage import BlockEntry, Recording, RecordingWriter, RunFolder, StorageError
@@ -247,6 +247,19 @@ def test_plans_run_ahead_only_of_a_real_clock_and_only_so_far():
     pacer.digested(3)
     assert pacer.wait_s(None, update_s=1.0) == 0
     assert pacer.remaining_s(1.0) == pytest.approx(0.99)
+
+
+def test_no_new_shape_is_planned_while_several_await_the_estimator():
+    pacer = Pacer(Board(), stale_frames=0, queue_frames=256)
+    for shape in range(MOST_SHAPES):
+        assert pacer.may_step()
+        for _ in range(2):
+            plan = Plan(FLAT + shape, (Shot(FLAT, 0, 0.01),), "digging")
+            pacer.orders.append(Order(1, len(pacer.orders) + 1, plan, FLAT))
+    pacer.digested(1)
+    assert not pacer.may_step()
+    pacer.digested(2)
+    assert pacer.may_step()
 
 
 def test_sending_to_a_process_that_reads_nothing_drops_and_never_waits():

@@ -8,7 +8,7 @@ import numpy as np
 
 from fpws_rt.control.controller import Controller
 from fpws_rt.errors import FpwsError
-from fpws_rt.records import Outcome, Plan
+from fpws_rt.records import Belief, Outcome, Plan
 from fpws_services.daemon.messages import Estimate, Flush, Message, Order, Steered
 from fpws_services.daemon.pacing import Pacer
 from fpws_services.daemon.service import TICK_S, Service
@@ -24,6 +24,7 @@ class ControllerService(Service):
             self._controller.restore(self.launch.controller_state)
         self._pacer = Pacer(self.board, bench.camera.stale_frames, self.launch.queue_frames)
         self._estimate: Estimate | None = None
+        self._belief: Belief | None = None  # that the plans are from
         self._epoch = 0  # of the orders that are out
         self._phase = ""
         self._blocked = self._finished = False
@@ -58,7 +59,10 @@ class ControllerService(Service):
     def _plan(self, estimate: Estimate) -> None:
         started = time.monotonic()
         remaining_s = self._pacer.remaining_s(self.launch.exposure_budget_s)
-        plan = self._controller.plan(estimate.belief, remaining_s)
+        belief = estimate.belief
+        if self._belief is None or self._pacer.may_step() or belief.diverged or belief.mismatch:
+            self._belief = belief
+        plan = self._controller.plan(self._belief, remaining_s)
         if plan is not None:
             self._phase, best = plan.phase, self._controller.best()
             self._order(plan, best)

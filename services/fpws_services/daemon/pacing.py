@@ -3,6 +3,9 @@
 import time
 from collections import deque
 from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
 
 from fpws_rt.records import Plan
 from fpws_services.daemon.board import Board
@@ -10,6 +13,9 @@ from fpws_services.daemon.messages import Order
 
 # The estimator may fall this many plans behind. Then the camera waits, and no frame is lost.
 MOST_PLANS = 16
+# With this many shapes still to be measured, plans stay at the newest. Each shape costs an update
+# of its own, so an estimator that is behind catches up only if they become fewer.
+MOST_SHAPES = 3
 # Exposure that must have taken its real time before the camera is believed to be on the clock.
 CLOCKED_S = 2.0
 # A plan from an old belief learns less than one from a new belief. Accept that only where the
@@ -37,6 +43,11 @@ class Pacer:
             self.orders and self.orders[0].sequence + len(self.orders[0].plan.shots) <= sequence + 1
         ):
             self.orders.popleft()
+
+    def may_step(self) -> bool:
+        """Whether the next plan may be at a new shape."""
+        centres = (order.plan.centre for order in self.orders)
+        return 1 + sum(not np.array_equal(*pair) for pair in pairwise(centres)) < MOST_SHAPES
 
     def take_back(self, received: int) -> list[Plan]:
         """Withdraw every order. Gives what is left of their plans after this sequence."""
