@@ -30,6 +30,8 @@ TIMEOUT_S = 1.0  # of the devices
 FRAME_S = 0.04  # of real time for each frame
 RECORDING_S = 10.0  # within which the best hole is on the disk
 OVERLAPPING_SHARE = 1 / 3
+# Faults for each fresh bench. A deep hole sums so many reads that each recovery takes minutes.
+ROUND = 50
 SIGNALS = {"killed": signal.SIGKILL, "frozen": signal.SIGSTOP, "terminated": signal.SIGTERM}
 WEIGHTS = {
     **{f"device {kind}": 3 for kind in FAULTS},
@@ -156,12 +158,7 @@ class Drill:
                 self.end(how)
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--faults", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--estimator", default="auto")
-    args = parser.parse_args()
+def survives(count: int, estimator: str, seed: int) -> bool:
     mirror = {"timeout_s": TIMEOUT_S}
     camera = mirror | {"exposure_range_s": [0.005, 0.05]}
     # Bright enough for the shortest frame to show whether the star is there.
@@ -169,9 +166,9 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as name, Rig(name, **tables) as rig:
         rig.server.devices.on_exposure = lambda e: (rig.server.log.append(e), time.sleep(FRAME_S))
         endings.use_chatty_mirror(rig)
-        drill, started = Drill(rig, args.estimator, args.seed), time.monotonic()
-        faults = drill.random.sample(list(WEIGHTS), min(len(WEIGHTS), args.faults))  # each once
-        more = args.faults - len(faults)
+        drill, started = Drill(rig, estimator, seed), time.monotonic()
+        faults = drill.random.sample(list(WEIGHTS), min(len(WEIGHTS), count))  # each once
+        more = count - len(faults)
         faults += drill.random.choices(list(WEIGHTS), list(WEIGHTS.values()), k=more)
         drill.random.shuffle(faults)
         for number, fault in enumerate(faults, 1):
@@ -190,7 +187,7 @@ def main() -> int:
         reported = max(drill.reported, summary["recorded_frames"])
         left = [p for p in psutil.process_iter(["cwd"]) if p.info["cwd"] == str(rig.folder)]
 
-    print(", ".join(f"{fault} {count}" for fault, count in sorted(Counter(faults).items())))
+    print(", ".join(f"{fault} {times}" for fault, times in sorted(Counter(faults).items())))
     print(f"Commands outside the limits: {truth['refused_commands']}", end="")
     print(f" of {rig.server.devices.commands_asked}")
     print(f"Probes left on the mirror: {drill.probes_left} in {drill.looks} looks")
@@ -198,7 +195,18 @@ def main() -> int:
     print(f"Frames readable: {readable} of {reported} reported recorded")
     print(f"Processes left over: {len(left)}")
     print(f"True contrast: from {truth['raw_contrast']:.1e} to {truth['contrast']:.1e}")
-    return int(bool(truth["refused_commands"] or drill.probes_left or readable < reported or left))
+    return not (truth["refused_commands"] or drill.probes_left or readable < reported or left)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--faults", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--estimator", default="auto")
+    args = parser.parse_args()
+    counts = [min(ROUND, args.faults - done) for done in range(0, args.faults, ROUND)]
+    results = [survives(n, args.estimator, args.seed + i) for i, n in enumerate(counts)]
+    return int(not all(results))
 
 
 if __name__ == "__main__":

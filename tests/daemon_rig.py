@@ -157,14 +157,16 @@ class Run:
 
 
 class Rig:
-    """`tables` change keys of the bench file, as `camera={"timeout_s": 1}`."""
+    """`tables` change the bench file's keys, as `camera={"timeout_s": 1}`. `extra` is TOML."""
 
-    def __init__(self, folder, example="tiny", truth=None, seed=0, clock=False, **tables):
+    def __init__(self, folder, example="tiny", truth=None, seed=0, clock=False, extra="", **tables):
         self.folder, self.stack, self._runs = Path(folder), ExitStack(), 0
         self.folder.mkdir(exist_ok=True)
         source = write_example(example, self.folder)
         changes = {(name, 0 if name in LISTED else None): keys for name, keys in tables.items()}
-        source.write_text(edited_text(load_bench(source), changes, self.folder), encoding="utf-8")
+        source.write_text(
+            edited_text(load_bench(source), changes, self.folder) + extra, encoding="utf-8"
+        )
         self.server = self.stack.enter_context(serving(source, self.folder, truth, seed, clock))
         self.sim, self.bench_file = self.server.sim, self.server.bench_file
         self.sockets = Path(self.stack.enter_context(own_runtime_dir()))

@@ -52,6 +52,7 @@ def test_a_dig_can_be_paused_flattened_and_resumed(tmp_path):
 
         assert rig.command("flatten").stdout == "paused; the mirrors are flat\n"
         assert not np.any(rig.levels())
+        assert run.daemon.pause()["mirror"] == "flat" and not np.any(rig.levels())
         assert rig.server.devices.frames_asked == asked
 
         assert rig.command("resume").returncode == 0
@@ -66,7 +67,7 @@ def test_a_dig_can_be_paused_flattened_and_resumed(tmp_path):
         assert "stood still" not in run.output
         assert stat.S_IMODE(run.run_dir.stat().st_mode) == 0o700
         log = (run.run_dir / "logs" / "operator.log").read_text().splitlines()
-        assert [line.split()[3] for line in log] == ["pause,", "flatten,", "resume,", "stop,"]
+        assert " ".join(line.split()[3] for line in log) == "pause, flatten, pause, resume, stop,"
         assert not list(rig.sockets.iterdir())
         assert rig.command("status").returncode == 7
 

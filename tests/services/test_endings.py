@@ -3,6 +3,7 @@
 import configparser
 import math
 import sys
+import threading
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -10,12 +11,11 @@ import numpy as np
 import pytest
 
 import endings
+from bench_tables import second_mirror
 from daemon_rig import PATIENCE_S, Rig, wait_until
-from fpws_rt.bench import load_bench
-from fpws_rt.bench.editing import edited_text
 from fpws_services.cli.measured import tell
 from fpws_services.outlet import is_stalled
-from fpws_services.storage import RunFolder, open_recording
+from fpws_services.storage import RunFolder
 from fpws_sim import PRESETS
 
 PATIENT = {"camera": {"timeout_s": PATIENCE_S}, "mirror": {"timeout_s": PATIENCE_S}}
@@ -107,15 +107,39 @@ def test_an_operators_flatten_and_the_recording_cap_outlive_a_restart(tmp_path):
 
 def test_steps_that_do_not_darken_end_the_run_at_the_best_hole(tmp_path):
     with Rig(tmp_path) as rig:
-        flipped = {("mirror", 0): {"flip": "y"}}
-        rig.bench_file.write_text(edited_text(load_bench(rig.bench_file), flipped, tmp_path))
-        run = rig.run("--estimator", "pairwise", "--exposure-budget", 50)
+        for block in range(1, 5):  # the bench worsens faster than it is dug
+            rig.server.inject("bump", after_frames=9 * block, rms_m=20e-9)
+        run = rig.run("--estimator", "pairwise", "--exposure-budget", 5)
         run.finish(code=5)
-        assert rig.is_unprobed(run.run_dir) and rig.sim.contrast() < 1.5 * rig.sim.raw_contrast
-        with open_recording(run.run_dir) as recording:
-            flat = bool(recording.folder.load_estimate().belief.mismatch)
-            best = recording.folder.load_outcome().command
-        assert np.array_equal(rig.levels(), 0 * best if flat else best)
+        assert "did not darken" in run.output
+        assert np.array_equal(rig.levels(), RunFolder.open(run.run_dir).load_outcome().command)
+        assert rig.is_unprobed(run.run_dir)
+
+
+def test_one_mirror_is_parked_while_another_refuses_and_a_stop_keeps_both_flat(tmp_path):
+    with Rig(tmp_path, extra=second_mirror()) as rig:
+        apply, tripped, second = rig.sim.apply, threading.Event(), rig.sim.mirrors["dm2"]
+
+        def trip(name, levels):
+            if name == "dm1" and tripped.is_set():
+                raise ValueError("the amplifier has tripped")
+            apply(name, levels)
+
+        rig.sim.apply = trip
+        run = rig.run("--estimator", "pairwise")
+        run.until(lambda status: status["blocks"] >= 4)
+        tripped.set()
+        run.until(lambda status: "tripped" in status["held"])
+        run.daemon.pause()
+        parked = wait_until(lambda: RunFolder.open(run.run_dir).load_outcome())
+        wait_until(lambda: np.array_equal(second.levels.ravel(), parked.command[144:]))
+        tripped.clear()
+        run.until(lambda status: status["mirror"] == "best")
+        assert np.any(rig.levels()) and rig.is_unprobed(run.run_dir)
+        run.daemon.flatten()
+        run.daemon.stop()
+        run.finish()
+        assert not np.any(rig.levels())
 
 
 def test_a_driver_that_hangs_while_opening_gets_its_allowance_once(tmp_path):

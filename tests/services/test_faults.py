@@ -3,15 +3,17 @@
 import resource
 import signal
 import time
-from contextlib import closing
+from contextlib import closing, contextmanager
 
+import msgpack
 import numpy as np
+import psutil
 import pytest
 import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
-from daemon_rig import Rig, wait_until
+from daemon_rig import PATIENCE_S, Rig, wait_until
 from fpws_rt.bench import load_bench
 from fpws_rt.bench.editing import edited_text
 from fpws_rt.loop import close_loop
@@ -170,6 +172,37 @@ def test_a_full_disk_bad_messages_and_a_deaf_client_do_not_stop_the_loop(tmp_pat
             assert sum(1 for _ in recording.frames()) == summary["recorded_frames"]
             assert recording.unrecorded_frames == summary["unrecorded_frames"] > 0
         assert summary["recorded_frames"] + summary["unrecorded_frames"] == summary["frames"]
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
+def test_oversized_messages_are_refused_within_a_second_under_a_cap_on_memory(tmp_path):
+    with Rig(tmp_path) as rig, zmq.Context() as context:
+        run = rig.run("--estimator", "pairwise")
+        run.digs_on()
+        run.daemon.pause()
+        supervisor = psutil.Process(run.process.pid)
+        context.setsockopt(zmq.LINGER, 0)
+
+        @contextmanager
+        def within(mebibytes):
+            """Time is the processor's, so that other work on the computer does not count."""
+            cap = supervisor.memory_info().data + mebibytes * 2**20
+            resource.prlimit(supervisor.pid, resource.RLIMIT_DATA, (cap, resource.RLIM_INFINITY))
+            before_s = sum(supervisor.cpu_times()[:2])
+            yield
+            assert sum(supervisor.cpu_times()[:2]) - before_s < 1
+
+        with context.socket(zmq.PUSH) as inbox, within(64):  # the lists would take 300 MiB
+            inbox.connect(run.local.replace("/control", "/supervisor"))
+            inbox.send(msgpack.packb([[[]] * 2**16] * 63))
+            wait_until(lambda: "limit of 131072 values" in run.output)
+        with context.socket(zmq.DEALER) as user, within(300 + 64):  # ZeroMQ holds a message whole
+            user.connect(run.control)
+            user.send_multipart([b"", *[bytes(3 * 2**20)] * 100], copy=False)
+            assert user.poll(PATIENCE_S * 1000)
+            assert "the limit is 65536" in wire.unpack(user.recv_multipart()[-1])["error"]
+        run.daemon.resume()
+        run.digs_on()
 
 
 def test_after_a_bump_the_mirror_returns_to_the_best_hole_and_digs_again(tmp_path):
