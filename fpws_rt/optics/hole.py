@@ -1,6 +1,5 @@
 """The camera's view of the Lyot plane over the dark hole, and the few fields that fit there."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,8 +13,6 @@ from fpws_rt.optics.propagators import Fraunhofer, Separable
 
 # Modes weaker than this are dropped. Speckles of 1e-4 beside the hole leak 1e-12 through them.
 WEAKEST_MODE = 1e-4
-# A table of every pair of pixels in a window of this many takes half a gigabyte.
-MOST_TABULATED_PIXELS = 5800
 
 
 class HoleCamera:
@@ -71,14 +68,17 @@ class HoleModes:
 
 def hole_modes(camera: HoleCamera, stop: FloatArray, weakest: float = WEAKEST_MODE) -> HoleModes:
     """The singular vectors of the map from a Lyot stop's opening to the hole's pixels."""
-    left, gram = _gram(camera, stop)
+    focus, (rows, columns) = camera.focus, np.nonzero(camera.hole)
+    # That map's Gram matrix is the transform of |stop|² at each difference of frequencies.
     # Cholesky's method with pivots asks for only as many of its columns as there are modes.
-    pixels = len(left)
+    pixels, power = len(rows), stop**2
+    left = np.full(pixels, power.sum())
     root, rank, enough = np.zeros((64, pixels), complex), 0, (weakest / 10) ** 2 * left.max()
     while rank < pixels and left[pivot := left.argmax()] > enough:
         if rank == len(root):
             root = np.vstack([root, np.zeros_like(root)])
-        column = gram(pivot)
+        wave = np.outer(focus.rows[rows[pivot]], focus.columns[columns[pivot]])
+        column = camera.forward(power * wave.conj())
         root[rank] = (column - root[:rank, pivot].conj() @ root[:rank]) / np.sqrt(left[pivot])
         left -= abs(root[rank]) ** 2
         rank += 1
@@ -86,20 +86,3 @@ def hole_modes(camera: HoleCamera, stop: FloatArray, weakest: float = WEAKEST_MO
     kept = singular > weakest * singular[0]
     strengths = singular[kept] * np.sqrt(pixels / np.sum(singular**2))
     return HoleModes(np.ascontiguousarray(basis[:, kept]), strengths)
-
-
-def _gram(
-    camera: HoleCamera, stop: FloatArray
-) -> tuple[FloatArray, Callable[[np.intp], ComplexArray]]:
-    """That map's Gram matrix, as its diagonal and any column: the transform of |stop|² at each
-    difference of frequencies."""
-    focus, (rows, columns) = camera.focus, np.nonzero(camera.hole)
-    if camera.hole.size > MOST_TABULATED_PIXELS:
-        return np.full(len(rows), np.sum(stop**2)), lambda pixel: camera.forward(
-            stop**2 * np.outer(focus.rows[rows[pixel]], focus.columns[columns[pixel]]).conj()
-        )
-    pair_y = focus.rows[:, None, :] * focus.rows.conj()
-    pair_x = focus.columns[:, None, :] * focus.columns.conj()
-    lags = np.einsum("abi,ij,cdj->abcd", pair_y, stop**2, pair_x, optimize=True)
-    diagonal = lags[rows, rows, columns, columns].real.copy()
-    return diagonal, lambda pixel: lags[rows, rows[pixel], columns, columns[pixel]]

@@ -8,9 +8,7 @@ from fpws_rt.optics.model import Optics
 from fpws_rt.optics.stops import lyot_stop
 
 
-@pytest.mark.parametrize("tabulated", [10**6, 0], ids=["small window", "large window"])
-def test_the_modes_are_the_singular_vectors(tiny, monkeypatch, tabulated):
-    monkeypatch.setattr(hole, "MOST_TABULATED_PIXELS", tabulated)
+def test_the_modes_are_the_singular_vectors(tiny):
     optics = Optics(tiny)
     camera, stop = optics.cameras[0], lyot_stop(tiny, optics.grid, 0, 0, 0)
     modes = hole.hole_modes(camera, stop, 1e-3)
