@@ -67,7 +67,8 @@ class Controller:
         ):
             return None
         note = ""
-        if self._step is None or belief.blocks != self._seen_blocks:
+        is_new = belief.blocks != self._seen_blocks
+        if self._step is None or (is_new and (not schedule.dwelling or self._is_lost(belief))):
             schedule.photon_variance_s = self._photon_variance_s(belief.flux)
             with shared_cores():
                 self._step, note = self._decide(belief, left_s)

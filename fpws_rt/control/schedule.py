@@ -14,6 +14,9 @@ FIRST_ELECTRONS = 3000.0
 GROWTH = 0.3
 # A small budget is still cut into at least about 15 blocks by making the first this share of it.
 LARGEST_FIRST_SHARE = 0.02
+# A camera with short exposures fills a plan long before its block's time is up. A shape is then
+# kept until it has had this share of that time, or each bold step would undo the averaging.
+DWELL_SHARE = 0.4
 # While digging, this share of the time goes on unprobed frames: they check the estimate, and they
 # hold nearly all that is known of the planet.
 DIGGING_SCIENCE_SHARE = 0.05
@@ -71,6 +74,7 @@ class Schedule:
     phase: Phase = "learning"
     spent_s: float = 0.0  # since this dig began
     wanted_s: float = 0.0  # for the last block, whatever the camera allowed
+    stepped_s: float = 0.0  # what had been spent at the last step
     jacobian_error: float = np.inf
     drifting_blocks: int = 0
     stalled: bool = False
@@ -83,7 +87,7 @@ class Schedule:
         has this many states: a new one is light to dig that no earlier contrast counted."""
         if 0 < self.states < states:
             self.history, self.stalled = [], False
-        self.states = max(states, self.states)
+        self.states, self.stepped_s = max(states, self.states), self.spent_s
         learning = belief.model_error < LEARNING_RATE * self.jacobian_error
         self.jacobian_error = belief.model_error
         if not belief.blocks:
@@ -106,9 +110,15 @@ class Schedule:
         elif not (self.phase == "learning" and learning):
             self.phase = "digging"
 
+    @property
+    def dwelling(self) -> bool:
+        """Whether the present shape is to be probed further before the next step."""
+        brief = self.spent_s - self.stepped_s < DWELL_SHARE * GROWTH * self.stepped_s
+        return brief and self.phase != "holding"
+
     def restart(self) -> None:
         """The hole was lost: dig again, from short exposures."""
-        self.phase, self.spent_s, self.history = "recovering", 0.0, []
+        self.phase, self.spent_s, self.stepped_s, self.history = "recovering", 0.0, 0.0, []
         self.drifting_blocks, self.stalled = 0, False
 
     def timing(self, belief: Belief, first_s: float, remaining_s: float) -> Timing:

@@ -135,15 +135,12 @@ class EgfFilter:
         probes = frames.select(~frames.is_science)
         results: list[Innovation] = []
         while len(probes):
-            due = (
-                self._probed_s[band] + probes.exposures_s[:LEADING_FRAMES].sum()
-                >= self._shared_due_s[band]
-            )
+            stepped = not results and not np.array_equal(self.anchor, self._last_anchor)
+            due = self._shared_is_due(band, probes.exposures_s[:LEADING_FRAMES].sum(), stepped)
             part, probes = _split(probes, LEADING_FRAMES if due else _even_part(len(probes)))
             self._probed_s[band] += part.exposures_s.sum()
             if due:
-                interval_s = min(SHARED_GROWTH * self._probed_s[band], SHARED_INTERVAL_S)
-                self._shared_due_s[band] = self._probed_s[band] + interval_s
+                self._shared_due_s[band] = self._probed_s[band] + self._shared_interval_s(band)
             since_last = None if results else (step_variance, elapsed_s)
             results.append(self._absorb(part, band, due, since_last))
         return Innovation(
@@ -195,6 +192,15 @@ class EgfFilter:
     def _own_field(self, band: int) -> ComplexArray:
         """A writable view of E."""
         return self.pixels[band].means.view(complex)[:, 0]
+
+    def _shared_interval_s(self, band: int) -> float:
+        return float(min(SHARED_GROWTH * self._probed_s[band], SHARED_INTERVAL_S))
+
+    def _shared_is_due(self, band: int, leading_s: float, stepped: bool) -> bool:
+        """The turn comes early or late to meet a step, since only then is the error that the shared
+        unknowns leave in that step added to the field's."""
+        slack_s = self._shared_interval_s(band) * (0.5 if stepped else -0.5)
+        return bool(self._probed_s[band] + leading_s + slack_s >= self._shared_due_s[band])
 
     def _absorb(
         self, probes: Measurements, band: int, shared: bool, since_last: tuple[float, float] | None

@@ -82,6 +82,16 @@ def test_yesterdays_optics_shorten_the_dig(tiny, unruly):
     assert morning(warm) < morning("auto") / 1.5
 
 
+def test_a_camera_with_only_short_exposures_is_averaged_between_steps(tiny_with):
+    """With a step after each of its plans, this dig stalls near 2e-9."""
+    bench = tiny_with(camera={"exposure_range_s": [0.002, 0.002]}, band={"peak_e_per_s": 2.5e9})
+    run = Run(bench, Truth(), 5, "egf")
+    assert len({plan.centre.tobytes() for plan in run.plans}) < len(run.plans) / 2
+    assert run.plans[-1].phase == "digging"
+    assert run.report["contrast"] < 1.2e-9
+    assert 0.5 < run.result.outcome.contrast / run.report["contrast"] < 2
+
+
 def test_a_warm_start_plans_a_short_dig_first_and_remembers_that(tiny):
     belief = make_estimator("pairwise", tiny).belief()
     cold, warm, resumed = (Schedule(1e-8, 1.0, spent_s=2.0) for _ in range(3))
