@@ -15,12 +15,12 @@ from fpws_services import open_recording
 from tests.daemon_rig import Rig
 
 AIM_FRAMES_PER_S = 100
-# The mirror moves between exposures, and this leaves it half of the aim's 10 ms.
-EXPOSURE_S = 0.005
+# Short, so that the computer sets the pace and not the exposures.
+EXPOSURE_S = 0.002
 # The demo's bench, with one exposure time, and a source bright enough for it.
 TABLES = {
     "camera": {"exposure_range_s": [EXPOSURE_S, EXPOSURE_S]},
-    "band": {"peak_e_per_s": 1e9},
+    "band": {"peak_e_per_s": 2.5e9},
     "dark_hole": {"outer_lod": 8.3},
 }
 LONGEST_RUN_S = 3600
@@ -41,10 +41,11 @@ def main() -> int:
             blocks = [len(entry.sequences) for entry in recording.block_entries()]
 
     times_s, count = frames.ended_unix_s, len(frames.sequence)
-    new = 1 + np.any(np.diff(frames.command, axis=0), axis=1).sum()
-    rate, late_rate = ((len(t) - 1) / np.ptp(t) for t in (times_s, times_s[count // 2 :]))
-    print(f"{args.estimator} on {pixels} pixels: {count} frames, {new} with a new command")
-    print(f"Frames a second: {rate:.0f} over the run, {late_rate:.0f} in its second half")
+    new = np.any(np.diff(frames.command, axis=0), axis=1)
+    rate, late_s = (count - 1) / np.ptp(times_s), np.ptp(times_s[count // 2 :])
+    print(f"{args.estimator} on {pixels} pixels: {count} frames, {new.sum()} with a new command")
+    print(f"Frames a second: {rate:.0f} over the run")
+    print(f"New commands a second: {new[count // 2 :].sum() / late_s:.0f} in its second half")
     print(f"Skipped: {summary['frames'] - sum(blocks)}. Updates: {len(blocks)}")
     for stage, seconds in summary["latency_s"].items():
         print(f"  {stage}: {seconds['median'] * 1e3:.3g} ms, p99 {seconds['p99'] * 1e3:.3g} ms")
