@@ -253,7 +253,9 @@ class EaeFilter:
         probes = probes_of(field.region, frames, self.anchor, changes)
         point, unsure = field.sensed(probes, self._noise())
         if field in self.fields:
-            self.whole_error = errors.whole_error(probes, point, unsure, self.whole_error)
+            # All bands have the same probes, so those after the one that taught θ would flatter it.
+            if self.cadence.blocks_since:
+                self.whole_error = errors.whole_error(probes, point, unsure, self.whole_error)
             self.noise = replace(
                 self.noise, flicker=errors.flicker(probes, point, self.noise.flicker)
             )

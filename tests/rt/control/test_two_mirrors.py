@@ -1,0 +1,43 @@
+"""Two mirrors and two bands, where the model's error and the planet's loss are hardest to judge."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from bench_tables import second_band, second_mirror
+from fpws_rt.control.controller import Controller
+from fpws_rt.estimation.registry import make_estimator
+from fpws_rt.loop import close_loop
+from fpws_rt.records import Block, Frame
+from fpws_sim import PRESETS, SimulatedBench
+
+
+@pytest.fixture
+def sim(tiny_with):
+    return SimulatedBench(tiny_with(second_band() + second_mirror()), PRESETS["rough"], seed=2)
+
+
+def frame_of(sim, shot):
+    bench = sim.bench
+    for mirror, part in zip(bench.mirrors, bench.split(shot.command), strict=True):
+        sim.apply(mirror.name, part)
+    raw = sim.expose(bench.bands[shot.band].name, shot.exposure_s)
+    electrons = bench.camera.calibrate(raw, shot.exposure_s)
+    return Frame(shot.command, shot.band, shot.exposure_s, electrons, shot.role)
+
+
+def test_probes_that_one_band_has_fitted_do_not_judge_the_model_in_the_next(sim):
+    both, first = (make_estimator("eae", sim.bench) for _ in range(2))
+    plan = Controller(sim.bench, "eae").plan(both.belief(), 100)
+    block = Block(plan.centre, tuple(frame_of(sim, shot) for shot in plan.shots))
+    alone = replace(block, frames=tuple(frame for frame in block.frames if not frame.band))
+    assert both.update(block).model_error == pytest.approx(first.update(alone).model_error, 1e-3)
+
+
+def test_a_deep_hole_keeps_the_planet(sim):
+    outcome = close_loop(sim.bench, sim.apply, sim.expose, 100).outcome
+    assert sim.contrast() < 1e-9
+    assert 0.5 < outcome.contrast / sim.contrast() < 2
+    assert sim.throughput() > 0.8
+    assert np.isclose(outcome.throughput, sim.throughput(), atol=0.05)
