@@ -139,14 +139,15 @@ class Stepper:
     def _price(self, command: FloatArray, light: float) -> _Price:
         """For a hole with this much light. The phase variance overstates the planet's loss where
         two mirrors cancel, and is scaled to the model's own loss. It understates the loss where
-        the mirrors add to an aberration, and that share follows the model's own slope."""
+        the mirrors add to an aberration. As far as the two differ, the model's own slope leads."""
         loss = max(1 - self.predictor.throughput(command), 0.0)
         variance, steep = float(self._losses @ command**2), (loss / TOLERABLE_LOSS) ** 5
         overstated = max(variance / max(loss, TOLERABLE_LOSS), 1.0)
         slope = np.zeros(len(command))
-        if loss > max(variance, TOLERABLE_LOSS):
-            missed = -self.predictor.throughput_slope(command) - 2 * self._losses * command
-            slope = light * steep * (1 - variance / loss) * missed
+        if loss > TOLERABLE_LOSS:
+            by_variance = 2 * self._losses * command / overstated
+            missed = -self.predictor.throughput_slope(command) - by_variance
+            slope = light * steep * (1 - min(variance, loss) / max(variance, loss)) * missed
         return _Price(light * (LEAST_PRICE + steep) / overstated, slope)
 
     def _caution(self, belief: Belief, start: Step, outlook: Outlook) -> tuple[float, float]:
