@@ -167,7 +167,7 @@ class LearningEstimator:
                 self.incoherent.causes.sensitivities(optics, core.anchor, c)
                 for c in core.colours.central
             ]
-            image = sky.map(optics.errors, float(self.peaks.mean()), float(peak_errors.mean()))
+            image = sky.map(optics, float(self.peaks.mean()), float(peak_errors.mean()))
         sensitivities = np.tensordot(1 / self.peaks, light, 1) @ scoring_weights(self.bench)
         return Findings(
             surface_maps(optics),

@@ -8,7 +8,7 @@ from fpws_rt.estimation.noise.measurements import Measurements, cosmic_rays, int
 from fpws_rt.estimation.sky.solution import Solution
 from fpws_rt.estimation.sky.stack import Stack
 from fpws_rt.estimation.sky.view import SkyView
-from fpws_rt.optics.errors import OpticalErrors
+from fpws_rt.optics.model import Optics
 from fpws_rt.records import SkyMap
 
 # The light to subtract is solved again when a few pixels, or all together, are this many sigmas
@@ -111,15 +111,15 @@ class Sky:
         self._detected, self._weight_at_fit = min(self._detected, found, key=self._misfit), weight
 
     def map(
-        self, errors: OpticalErrors | None = None, peak: float = 1.0, peak_error: float = 0.0
+        self, learnt: Optics | None = None, peak: float = 1.0, peak_error: float = 0.0
     ) -> SkyMap | None:
         """The planet image and its detections; None before the first usable frame.
 
-        The PSF takes its alignment from `errors`. The star's `peak` has this relative error.
+        The PSF is that of the `learnt` optics. The star's `peak` has this relative error.
         """
         if not self._weight():
             return None
-        view = self._view if errors is None else self._view.aligned(errors)
+        view = self._view if learnt is None else self._view.through(learnt)
         return Solution(view, [stack.through(view) for stack in self._stacks]).map(peak, peak_error)
 
     def incoherent(self) -> FloatArray:

@@ -25,8 +25,9 @@ WEAKEST_MODE = 1e-9  # over the strongest one's variance; weaker ones hold nothi
 # A speckle looks like a planet, and its brightness has an exponential tail. It exceeds this many
 # of its sigmas about once in 60,000, which is what a detection must do as well.
 SPECKLE_SIGMAS = 10.0
-# The mirrors' shape adds to aberrations that the known optics lack, or cancels them, and the real
-# throughput follows. About ten low-order modes hold most of both, so they correlate by this much.
+# The mirrors' shape adds to aberrations or cancels them, and the real throughput follows. About ten
+# low-order modes hold most of both, so they correlate by this much. It is a cautious error for a
+# PSF in which some of the aberrations have been learnt.
 SHAPE_CORRELATION = 0.3
 # A source is reported, and a cell shown, only this near to a pixel of the hole.
 REPORTED_LOD = 0.5

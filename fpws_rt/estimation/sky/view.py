@@ -11,7 +11,6 @@ from scipy import spatial
 from fpws_rt.arrays import FloatArray, IntArray
 from fpws_rt.bench.model import Bench
 from fpws_rt.optics.colours import Colours
-from fpws_rt.optics.errors import OpticalErrors
 from fpws_rt.optics.grid import hole_positions_lod
 from fpws_rt.optics.mirror import mirror_phase
 from fpws_rt.optics.model import Optics
@@ -29,6 +28,7 @@ class SkyView:
     def __init__(self, bench: Bench) -> None:
         self.bench, self.colours = bench, Colours(bench)
         self._psfs: dict[int, tuple[FloatArray, FloatArray]] = {}
+        self._learnt: Optics | None = None  # for the PSF alone
         self.wavelengths_m = [band.wavelength_m for band in bench.bands]
         self.cell_lod = CELL_LOD * min(self.wavelengths_m) / bench.reference_wavelength_m
         pixels = hole_positions_lod(bench)
@@ -72,20 +72,24 @@ class SkyView:
         )
         return rows, columns
 
-    def aligned(self, errors: OpticalErrors) -> "SkyView":
-        """With the mask, the stop and the camera where these errors put them."""
-        for colour in self.optics.bands:
-            self.optics.modes(
-                colour
-            )  # as drawn, whatever is learnt before they are first asked for
-        placed, other = self.optics.placed(errors), copy.copy(self)
-        other.optics, other._psfs = placed, {}
+    def through(self, learnt: Optics) -> "SkyView":
+        """With the PSF of learnt optics. If they lack a filter's colours, only their alignment."""
+        # As drawn, whatever is learnt before they are first asked for.
+        modes = [self.optics.modes(colour) for colour in self.optics.bands]
+        other = copy.copy(self)
+        other._psfs = {}
+        if learnt.bands == self.optics.bands:
+            other._learnt = learnt.looking_at(self.bench.hole)
+            for colour, own in enumerate(modes):
+                other._learnt.set_modes(colour, own)
+        else:
+            other._learnt = self.optics.placed(learnt.errors)
         return other
 
     def psf(self, command: FloatArray, band: int) -> FloatArray:
         """[rows, columns, hole pixels]: normalised intensity for a flux ratio of 1 in each cell."""
         if band not in self._psfs or not np.array_equal(self._psfs[band][0], command):
-            optics = self.optics
+            optics = self._learnt or self.optics
             psf: FloatArray = np.zeros((), np.float32)
             for colour in self.colours.of_band[band]:
                 fields = optics.off_axis_fields(command, colour, self.y_lod, self.x_lod)

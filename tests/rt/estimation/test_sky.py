@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 
 from fpws_rt.bench import load_bench
 from fpws_rt.estimation.sky import Sky
+from fpws_rt.optics.errors import OpticalErrors
+from fpws_rt.optics.model import Optics
 from fpws_sim import PRESETS, Disc, Planet, SimulatedBench
 
 NOISE = 1e-10
@@ -45,6 +47,20 @@ def test_one_planet_is_found_once_where_it_is_however_bright(wide, radius, angle
     (planet,) = show(Sky(wide), wide, light_of(wide, (x, y, flux))).map().planets
     assert np.hypot(planet.x_lod - x, planet.y_lod - y) < 0.05
     assert planet.flux_ratio == pytest.approx(flux, rel=0.05)
+
+
+def test_a_planets_flux_and_place_follow_the_learnt_mirror(wide):
+    """A mirror that is a third stronger than its file says, with a ripple and a tilt on it."""
+    rows, columns = np.indices(wide.mirrors[0].actuators)
+    command = (12e-9 * np.cos(1.2 * rows) + 5e-9 * (columns - columns.mean())).ravel()
+    light = light_of(wide, (3.6, 0.4, 1e-6), command=command, mean_gain_error=1 / 3)
+    sky, learnt = show(Sky(wide), wide, light, command=command), Optics(wide)
+    errors = OpticalErrors.none(wide)
+    errors.mirrors[0].gains[:] = 4 / 3
+    learnt.set_errors(errors)
+    drawn, found = sky.map().planets[0], sky.map(learnt).planets[0]
+    assert (found.flux_ratio, found.x_lod) == pytest.approx((1e-6, 3.6), rel=0.01)
+    assert abs(drawn.flux_ratio / 1e-6 - 1) > 0.03 and abs(drawn.x_lod - 3.6) > 0.05
 
 
 def test_aberrated_rings_of_a_bright_companion_are_no_planets(wide):
