@@ -3,6 +3,7 @@
 All act on the last two axes of a batch, and keep its precision.
 """
 
+from abc import ABC, abstractmethod
 from typing import Protocol
 
 import numpy as np
@@ -22,21 +23,34 @@ class Propagator(Protocol):
     def adjoint(self, fields: ComplexArray) -> ComplexArray: ...
 
 
-class Convolution:
+class _InEitherPrecision(ABC):
+    """Applies one array forward and another back, in the precision of the fields."""
+
+    def __init__(self, forward: ComplexArray, adjoint: ComplexArray) -> None:
+        self._forward, self._adjoint = (
+            {dtype: values.astype(dtype, order="C") for dtype in map(np.dtype, ("c8", "c16"))}
+            for values in (forward, adjoint)
+        )
+
+    def forward(self, fields: ComplexArray) -> ComplexArray:
+        return self._apply(fields, self._forward[np.result_type(fields, np.complex64)])
+
+    def adjoint(self, fields: ComplexArray) -> ComplexArray:
+        return self._apply(fields, self._adjoint[np.result_type(fields, np.complex64)])
+
+    @staticmethod
+    @abstractmethod
+    def _apply(fields: ComplexArray, values: ComplexArray, /) -> ComplexArray: ...
+
+
+class Convolution(_InEitherPrecision):
     """Multiplies the spectrum by `transfer`, padding the field to its size with zeros."""
 
     def __init__(self, transfer: ComplexArray) -> None:
-        self._forward = {dtype: transfer.astype(dtype) for dtype in map(np.dtype, ("c8", "c16"))}
-        self._adjoint = {dtype: values.conj() for dtype, values in self._forward.items()}
-
-    def forward(self, fields: ComplexArray) -> ComplexArray:
-        return self._filter(fields, self._forward[np.result_type(fields, np.complex64)])
-
-    def adjoint(self, fields: ComplexArray) -> ComplexArray:
-        return self._filter(fields, self._adjoint[np.result_type(fields, np.complex64)])
+        super().__init__(transfer, transfer.conj())
 
     @staticmethod
-    def _filter(fields: ComplexArray, transfer: ComplexArray) -> ComplexArray:
+    def _apply(fields: ComplexArray, transfer: ComplexArray) -> ComplexArray:
         rows, columns = fields.shape[-2:]
         size = len(transfer)
         # One axis at a time, so that rows of padding are never transformed.
@@ -59,7 +73,7 @@ class Separable:
         return sandwich(self.rows.conj().T, fields, self.columns.conj().T)
 
 
-class Centrosymmetric:
+class Centrosymmetric(_InEitherPrecision):
     """One matrix along both axes, of even size, which looks the same turned by half a turn.
 
     It keeps a field's even and odd parts apart, and so costs half of what `Separable` does.
@@ -69,14 +83,7 @@ class Centrosymmetric:
         half = len(matrix) // 2
         near, far = matrix[:half, :half], matrix[:half, : half - 1 : -1]
         parts = np.array([near + far, near - far]) / 2
-        self._forward = {dtype: parts.astype(dtype) for dtype in map(np.dtype, ("c8", "c16"))}
-        self._adjoint = {dtype: each.conj().mT.copy() for dtype, each in self._forward.items()}
-
-    def forward(self, fields: ComplexArray) -> ComplexArray:
-        return self._apply(fields, self._forward[np.result_type(fields, np.complex64)])
-
-    def adjoint(self, fields: ComplexArray) -> ComplexArray:
-        return self._apply(fields, self._adjoint[np.result_type(fields, np.complex64)])
+        super().__init__(parts, parts.conj().mT)
 
     @staticmethod
     def _apply(fields: ComplexArray, matrices: ComplexArray) -> ComplexArray:
