@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 from bench_tables import second_band, second_mirror
+from fpws_rt.acquisition import Station
 from fpws_rt.control.controller import Controller
 from fpws_rt.estimation.registry import make_estimator
 from fpws_rt.loop import close_loop
-from fpws_rt.records import Block, Frame
+from fpws_rt.records import Block
 from fpws_sim import PRESETS, SimulatedBench
 
 
@@ -18,19 +19,11 @@ def sim(tiny_with):
     return SimulatedBench(tiny_with(second_band() + second_mirror()), PRESETS["rough"], seed=2)
 
 
-def frame_of(sim, shot):
-    bench = sim.bench
-    for mirror, part in zip(bench.mirrors, bench.split(shot.command), strict=True):
-        sim.apply(mirror.name, part)
-    raw = sim.expose(bench.bands[shot.band].name, shot.exposure_s)
-    electrons = bench.camera.calibrate(raw, shot.exposure_s)
-    return Frame(shot.command, shot.band, shot.exposure_s, electrons, shot.role)
-
-
 def test_probes_that_one_band_has_fitted_do_not_judge_the_model_in_the_next(sim):
     both, first = (make_estimator("eae", sim.bench) for _ in range(2))
     plan = Controller(sim.bench, "eae").plan(both.belief(), 100)
-    block = Block(plan.centre, tuple(frame_of(sim, shot) for shot in plan.shots))
+    station = Station(sim.bench, sim.apply, sim.expose)
+    block = Block(plan.centre, tuple(map(station.take, plan.shots)))
     alone = replace(block, frames=tuple(frame for frame in block.frames if not frame.band))
     assert both.update(block).model_error == pytest.approx(first.update(alone).model_error, 1e-3)
 
