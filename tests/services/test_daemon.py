@@ -16,6 +16,16 @@ from fpws_services.views.thumbnail import before_and_after
 from fpws_sim import PRESETS, SimulatedBench
 from recorded_run import fpws
 
+ON_THE_CLOCK = {"clock": True, "camera": {"exposure_range_s": [0.001, 0.02]}}
+# A sitecustomize.py with which every update is slow beside the first plans, on any computer.
+SLOW_ESTIMATOR = """
+import time
+from fpws_rt.estimation.learning import LearningEstimator
+
+update = LearningEstimator.update
+LearningEstimator.update = lambda self, block: time.sleep(0.5) or update(self, block)
+"""
+
 
 def best_command(run):
     return RunFolder.open(run.run_dir).load_outcome().command
@@ -150,10 +160,25 @@ def test_a_new_run_starts_from_earlier_optics_heeds_its_keys_and_ends_on_ctrl_c(
         assert RunFolder.open(morning.run_dir).load_checkpoint("start") is not None
 
 
+def test_a_camera_on_the_clock_runs_ahead_of_a_slow_estimator_and_loses_no_frame(tmp_path):
+    with Rig(tmp_path, **ON_THE_CLOCK) as rig:
+        rig.server.keep_log()
+        (tmp_path / "sitecustomize.py").write_text(SLOW_ESTIMATOR)
+        rig.environment["PYTHONPATH"] = str(tmp_path)
+        run = rig.run("--estimator", "eae")
+        behind = run.until(lambda status: status["pipelined"])
+        status = run.until(lambda status: status["blocks"] >= behind["blocks"] + 4)
+        assert 0 < status["duty_cycle"] <= 1
+        assert status["skipped_frames"] == 0
+        run.process.terminate()
+        run.finish()
+        assert rig.audit(run.run_dir) >= status["frames"]
+        assert rig.sim.contrast() < rig.sim.raw_contrast / 100
+
+
 def test_two_daemons_share_a_computer_one_on_the_clock_and_one_free_running(tmp_path):
-    clock = {"clock": True, "camera": {"exposure_range_s": [0.001, 0.02]}}
     with (
-        Rig(tmp_path / "a", **clock) as timed,
+        Rig(tmp_path / "a", **ON_THE_CLOCK) as timed,
         Rig(tmp_path / "b", camera={"free_running": True}) as free,
     ):
         free.sockets, free.environment = timed.sockets, timed.environment
@@ -173,9 +198,7 @@ def test_two_daemons_share_a_computer_one_on_the_clock_and_one_free_running(tmp_
         assert free.sim.report()["exposure_s"] <= 40
         assert free.sim.contrast() < free.sim.raw_contrast / 1e3
 
-        status = endless.until(lambda status: status["pipelined"])
-        status = endless.digs_on(100)
-        assert 0 < status["duty_cycle"] <= 1
+        status = endless.until(lambda status: status["frames"] > 100 and status["blocks"] >= 6)
         assert status["skipped_frames"] == 0
         endless.process.terminate()
         endless.finish()
