@@ -49,6 +49,13 @@ class Probes:
         """The mean intensity that a probe of this height adds to the hole."""
         return float(self.stepper.linear.reach @ np.minimum(height_m, self.room_m) ** 2)
 
+    def lingering(self, held_s: float) -> float:
+        """The share of a probe's light that creep leaves in the frame after its pair, when each of
+        the three lasts this long."""
+        spans = held_s / np.array([mirror.creep_time_s for mirror in self.stepper.bench.mirrors])
+        left = self.stepper.predictor.creeps() * np.expm1(-spans) ** 3 / spans
+        return float(np.mean(left**2))
+
     def height_m(
         self,
         field: ComplexArray,
@@ -56,11 +63,13 @@ class Probes:
         tolerable_variance: float,
         least_light: float,
         full_well: float,
+        held_s: float,
     ) -> float:
         """The tallest probe that neither saturates nor spoils the field's measurement.
 
         Opposite probes cancel the Jacobian's error, but not the error in their second-order
-        field, which grows as the height squared. The last three are normalised intensities.
+        field, which grows as the height squared; nor what a creeping mirror keeps of probes that
+        are each held for `held_s`. The three arguments before that are normalised intensities.
         """
         stepper, height_m = self.stepper, self.tallest_m
         shape = self.shapes(height_m)[0]
@@ -68,6 +77,8 @@ class Probes:
         curved = stepper.light((up + down) / 2 - field)
         error = (CURVATURE_ERROR * model_error) ** 2 * curved
         clean = (ERROR_SHARE * tolerable_variance / max(error, 1e-300)) ** 0.25
+        crept = self.lingering(held_s) * self.light(height_m)
+        clean = min(clean, np.sqrt(ERROR_SHARE * tolerable_variance / max(crept, 1e-300)))
         visible = np.sqrt(least_light / max(self.light(height_m), 1e-300))
         well = np.sqrt(FULLEST_WELL * full_well)
         spare = max(well - abs(field).max(), well / 2)

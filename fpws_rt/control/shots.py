@@ -68,6 +68,7 @@ def block_shots(
         tolerable_variance=max(photon_variance, NEGLIGIBLE * light),
         least_light=least_light,
         full_well=camera.saturation_e / (fluxes.max() * frame_s),
+        held_s=len(fluxes) * reads * frame_s,
     )
     commands = [
         bench.enforce(step.command + sign * shape)

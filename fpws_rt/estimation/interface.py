@@ -59,6 +59,9 @@ class Predictor(Protocol):
     def mode_jacobians(self, command: FloatArray) -> list[ComplexArray]:
         """The states' Jacobians on those bases, each [modes, actuators]."""
 
+    def creeps(self) -> FloatArray:
+        """[mirrors]: the share of each move that arrives late."""
+
     def throughput(self, command: FloatArray) -> float:
         """A planet's peak in the middle of the hole, over its peak with flat mirrors."""
 

@@ -105,6 +105,9 @@ class OpticsPredictor:
             )
         return jacobians
 
+    def creeps(self) -> FloatArray:
+        return np.array([mirror.creep for mirror in self.optics.mirrors])
+
     def throughput(self, command: FloatArray) -> float:
         return float(abs(self._planet(command)[0]).max() ** 2)
 

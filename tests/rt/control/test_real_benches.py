@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from fpws_rt import Block, FpwsError, Frame, FramePredictor, close_loop, fit_blocks, make_estimator
 from fpws_rt.bench import load_bench
 from fpws_rt.control.anderson import Anderson
+from fpws_rt.control.controller import Controller
+from fpws_rt.control.probes import Probes
 from fpws_sim import PRESETS, SimulatedBench, Truth
 from fpws_sim.examples import write_example
 
@@ -65,6 +67,29 @@ def test_a_ghost_and_hot_pixels_are_no_planets(tiny):
     assert not result.findings.sky.planets
     source = result.findings.sky.extended[0]
     assert np.hypot(source.x_lod - 3.8, source.y_lod - 1) < 1
+
+
+def test_probes_leave_little_in_a_mirror_that_creeps(tiny_with):
+    """Probes as tall as a steady mirror's would leave over a hundred times the hole's light."""
+    sim, result = dig(tiny_with(mirror={"creep": 0.05, "creep_time_s": 2.0}), Truth(), 100)
+    at_once = sim.contrast()
+    sim.wait(50)
+    assert at_once < 10 * sim.contrast()
+    assert 0.5 < result.outcome.contrast / sim.contrast() < 2
+
+
+@pytest.mark.parametrize("held_s", [0.3, 3.0, 30.0])
+def test_what_a_pair_of_probes_leaves_is_what_the_simulated_mirror_keeps(tiny_with, held_s):
+    bench = tiny_with(mirror={"creep": 0.1, "creep_time_s": 3.0})
+    stepper, flat = Controller(bench, "pairwise").stepper, np.zeros(144)
+    stepper.load(make_estimator("pairwise", bench).belief())
+    probes, (mirror,) = Probes(stepper, flat, 0), SimulatedBench(bench, Truth()).optics.mirrors
+    shape, squares = probes.shapes(1e-8)[0], []
+    for command, seconds in (shape, held_s), (-shape, held_s), (flat, held_s), (shape, 1e6):
+        mirror.apply(command.reshape(12, 12))
+        with mirror.during(seconds):
+            squares.append(np.sum(mirror.surface_m**2))
+    assert probes.lingering(held_s) == pytest.approx(squares[2] / squares[3], rel=1e-3)
 
 
 def test_short_reads_are_summed_when_the_camera_cannot_expose_for_long(tiny_with):
