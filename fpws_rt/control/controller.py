@@ -140,7 +140,9 @@ class Controller:
                 self._verdict.begin()
             return stepper.stay(belief.command), ""
         outlook = Outlook()
-        if belief.blocks > 1 and schedule.phase != "holding":  # a step has tested the model
+        if schedule.phase == "holding":
+            outlook = Outlook(lasting=schedule.blocks_remembered(variance))
+        elif belief.blocks > 1:  # a step has tested the model
             outlook = Outlook(
                 schedule.variance_to_come(belief, remaining_s), self._boldness, self._caution
             )

@@ -74,6 +74,7 @@ class Schedule:
     phase: Phase = "learning"
     spent_s: float = 0.0  # since this dig began
     wanted_s: float = 0.0  # for the last block, whatever the camera allowed
+    probing_s: float = np.inf  # of that
     stepped_s: float = 0.0  # what had been spent at the last step
     jacobian_error: float = np.inf
     drifting_blocks: int = 0
@@ -134,7 +135,7 @@ class Schedule:
                 probe_share = 1 - OBSERVING_SCIENCE_SHARE
             elif belief.blocks and self.spent_s < min(EARLY_SHARE * remaining_s, LONGEST_CYCLE_S):
                 probe_share = 1 - EARLY_SCIENCE_SHARE
-        self.wanted_s = block_s
+        self.wanted_s, self.probing_s = block_s, block_s * probe_share
         if remaining_s < 1.5 * block_s:
             block_s = remaining_s
         return Timing(block_s * probe_share, block_s * (1 - probe_share))
@@ -147,6 +148,10 @@ class Schedule:
             returning_s = RETURN_BLOCKS * self.history[0][0] - self.spent_s
             seconds = min(seconds, returning_s) if returning_s > 0 else seconds
         return max(noise / max(seconds, 1e-300), float(np.sqrt(noise * belief.drift_per_s)))
+
+    def blocks_remembered(self, variance: float) -> float:
+        """How many blocks like the last it takes to measure the field to this variance."""
+        return self.photon_variance_s * self.speckle_share / max(self.probing_s * variance, 1e-300)
 
     def state(self) -> Arrays:
         numbers = [self.spent_s, self.wanted_s, self.jacobian_error]

@@ -65,6 +65,7 @@ class Outlook:
     variance: float = np.inf  # of the field, that the frames still to come would leave alone
     boldness: float = 0.0  # the step may add this many times the light that it leaves
     caution: float = 1.0  # of the step before
+    lasting: float = 0.0  # blocks for which the step's error will stay, where probes are sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +156,8 @@ class Stepper:
         that a bolder step would still leave.
 
         A weight of 1 is best for the very next frame. Less reaches the weak modes, but its error
-        takes away from what is known of the field, and later frames must make that good.
+        takes away from what is known of the field, and later frames must make that good. An error
+        that lasts for several blocks weighs that much more: their steps go the same way.
         """
         error, residuals = belief.model_error**2, self.linear.residuals(start.states)
         boldness = min(outlook.boldness, max(CLEANED / error, 1.0))
@@ -168,7 +170,7 @@ class Stepper:
         (left, added), noise = np.transpose(tried), np.sum(belief.field_variance @ self.weights)
         final = left + 1 / (1 / (noise + added + 1e-300) + 1 / outlook.variance)
         rung = int(np.argmax(final <= (1 + WORTHWHILE) * final.min()))
-        caution = max(CAUTIONS[rung], outlook.caution * CAUTIONS[MOST_RUNGS])
+        caution = max(CAUTIONS[rung], outlook.caution * CAUTIONS[MOST_RUNGS], outlook.lasting)
         return float(caution), float(left[min(rung + MOST_RUNGS, len(left) - 1)])
 
     def _descend(

@@ -28,6 +28,21 @@ def test_probes_that_one_band_has_fitted_do_not_judge_the_model_in_the_next(sim)
     assert both.update(block).model_error == pytest.approx(first.update(alone).model_error, 1e-3)
 
 
+def test_a_hold_takes_smaller_steps_where_its_probes_are_sparse(sim):
+    belief = close_loop(sim.bench, sim.apply, sim.expose, 5).belief
+
+    def move(blocks_remembered):
+        controller = Controller(sim.bench, "auto")
+        schedule, variance = controller.schedule, belief.field_variance.mean()
+        schedule.phase, schedule.stalled, schedule.history = "holding", True, [(5.0, 1e-8)]
+        schedule.spent_s = schedule.wanted_s = 5.0
+        schedule.probing_s = 1.0
+        schedule.probing_s = schedule.blocks_remembered(variance) / blocks_remembered
+        return np.linalg.norm(controller.plan(belief).centre - belief.command)
+
+    assert move(0.1) == move(0.5) > 2 * move(30) > 0
+
+
 def test_a_deep_hole_keeps_the_planet(sim):
     outcome = close_loop(sim.bench, sim.apply, sim.expose, 100).outcome
     assert sim.contrast() < 1e-9
