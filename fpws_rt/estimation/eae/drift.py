@@ -11,10 +11,10 @@ STEP_SHARE = 0.01
 
 
 class Drift:
-    """`rest` is even across the hole. Variances are mean intensities there."""
+    """Variances are mean intensities in the hole."""
 
-    def __init__(self) -> None:
-        self.rest, self.shaped = Disturbance(), {name: Disturbance() for name in SHAPES}
+    def __init__(self, bands: int) -> None:
+        self.rest, self.shaped = Disturbance(bands), {name: Disturbance(bands) for name in SHAPES}
 
     @property
     def per_s(self) -> float:
@@ -38,8 +38,11 @@ class Drift:
         expected = [each.expected(step, elapsed_s) for each in self.shaped.values()]
         for root, variance in zip(roots, expected, strict=True):
             field.widen(variance, root)
-        (likelihood,) = field.change_likelihoods([field.region.root], *rows)
-        field.widen(total := self.rest.observe(likelihood, step_variance, elapsed_s))
+        rest = self._rest_root(field, step_variance, elapsed_s)
+        (likelihood,) = field.change_likelihoods(
+            [field.region.root if rest is None else rest], *rows
+        )
+        field.widen(total := self.rest.observe(likelihood, step_variance, elapsed_s), rest)
         shapes = zip(
             self.shaped.values(),
             roots,
@@ -66,6 +69,16 @@ class Drift:
             each.restore(
                 {key: state.get(f"{name}_{key}", value) for key, value in each.state().items()}
             )
+
+    def _rest_root(
+        self, field: FieldFilter, step_variance: float, elapsed_s: float
+    ) -> FloatArray | None:
+        """A step's error is even across the hole, and drifting surfaces light its inner edge most.
+        None if nothing drifts."""
+        if not (drifted := self.rest.drift_per_s * elapsed_s):
+            return None
+        share = drifted / self.rest.expected(step_variance, elapsed_s)
+        return field.normalised((1 - share) * field.region.root + share * field.region.steep_root)
 
 
 def _in_total(likelihood: Likelihood, added: float) -> Likelihood:

@@ -57,7 +57,7 @@ class EaeFilter:
         self.held = self._last = Anchor(flat, flat)
         self.lag: FloatArray = flat  # at the end of the last block
         self.noise, self.whole_error = NoiseLevels(), errors.FIRST_ERROR
-        self.drift, self.cadence = Drift(), Cadence()
+        self.drift, self.cadence = Drift(len(bench.bands)), Cadence()
         self._beside = False  # whether the block in hand leaves its update to run beside later ones
         self._refresh: Refresh | None = None
         self._teaching: int | None = None

@@ -4,6 +4,8 @@ A *field* here is [colours, pixels]. Its *amplitudes* are one real vector: for e
 parts of its modes and then the imaginary ones.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import linalg
 
@@ -15,6 +17,7 @@ from fpws_rt.estimation.filters.modal import as_complex, as_real
 from fpws_rt.optics.hole import HoleModes, hole_modes
 from fpws_rt.optics.model import Optics
 from fpws_rt.optics.stops import lyot_stop
+from fpws_rt.unknowns.series import SPECTRUM_EXPONENT
 
 # The modes are those of a stop this much larger, so they also hold a misaligned one's light.
 STOP_MARGIN = 0.05
@@ -39,6 +42,7 @@ class Region:
     ) -> None:
         self.pixels, self.colours, self.shares, self.modes = pixels, colours, shares, modes
         self.pixels_per_speckle = pixels_per_speckle(optics.bench)
+        self._radii_lod = _radii_lod(optics.bench)[pixels]
         ends = np.cumsum([2 * len(own.strengths) for own in modes]).tolist()
         self.slices, self.size = list(map(slice, [0, *ends], ends)), ends[-1]
         # The amplitudes' covariance in a speckle field of mean intensity 1, and its root.
@@ -63,6 +67,16 @@ class Region:
         cameras, opening = optics.looking_at(pixels).cameras, _opening(optics)
         modes = [hole_modes(cameras[colour], opening, weakest) for colour in colours]
         return cls(optics, pixels, colours, shares, modes)
+
+    @cached_property
+    def steep_root(self) -> FloatArray:
+        """Like `root`, for speckles that fade with distance from the star as a surface's do."""
+        power = (1 + self._radii_lod**2) ** (-SPECTRUM_EXPONENT / 2)
+        rows = []
+        for modes, at in zip(self.modes, self.slices, strict=True):
+            fading = modes.basis.conj().T * np.sqrt(power / power.mean()) @ modes.basis
+            rows.append(as_real(fading @ as_complex(self.root[at].T).T, 0))
+        return np.vstack(rows)
 
     def amplitudes(self, field: ComplexArray) -> FloatArray:
         pairs = zip(field, self.modes, strict=True)
@@ -113,9 +127,13 @@ class Region:
 
 def survey_pixels(bench: Bench) -> BoolArray:
     """The good pixels around the star, in the hole or not."""
-    radii = np.hypot(bench.camera.y_lod[:, None], bench.camera.x_lod)
+    radii = _radii_lod(bench)
     near = radii <= max(SURVEY_LOD, radii[bench.hole].min() + SURVEY_BEYOND_LOD)
     return np.asarray(near & np.logical_not(bench.camera.bad_pixels))
+
+
+def _radii_lod(bench: Bench) -> FloatArray:
+    return np.asarray(np.hypot(bench.camera.y_lod[:, None], bench.camera.x_lod))
 
 
 def _opening(optics: Optics) -> FloatArray:

@@ -51,7 +51,7 @@ class EgfFilter:
         )
         self.anchor: FloatArray = np.zeros(self.bench.command_size)
         self._last_anchor: FloatArray = self.anchor
-        self.noise, self.disturbance = NoiseLevels(), Disturbance()
+        self.noise, self.disturbance = NoiseLevels(), Disturbance(len(self.bench.bands))
         self._steps = np.zeros((len(bands), self.pixels[0].pixels), complex)
         # The last is the relative error of a predicted change that the shared unknowns leave.
         self._probed_s, self._shared_due_s, self._shared_errors = np.zeros((3, len(bands)))

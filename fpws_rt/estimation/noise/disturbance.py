@@ -32,7 +32,8 @@ _PRIOR = -COST_PER_DECADE * np.log10(
 class Disturbance:
     """Weighs every pair of hypotheses by the likelihood of each block's innovations."""
 
-    def __init__(self) -> None:
+    def __init__(self, bands: int = 1) -> None:
+        self._share = 1 / bands  # of a block, in each observation: its bands all see the same bump
         self.evidence = (1 - LASTING_COST) * _PRIOR
         # Drift that the filter has not allowed for has built up in its error for this long. It is
         # how a drift too slow for any one block to show is seen.
@@ -56,7 +57,7 @@ class Disturbance:
         step_variance: float,
         elapsed_s: float,
     ) -> float:
-        """Learn from a block, and give the variance to add: more than expected if it insists.
+        """Learn from one band, and give the variance to add: more than expected if it insists.
 
         `log_likelihood` gives that of the block's innovations for each of several added variances.
         """
@@ -71,7 +72,8 @@ class Disturbance:
         built_up = (DRIFTS_PER_S - self.drift_per_s).clip(0) * self.unallowed_s
         costs = cost(steps[..., None] + DRIFTS_PER_S * elapsed_s + built_up, blurred)
         least = np.min(costs + _SIGMAS[:, None, None] ** 2 / 2, axis=0)
-        self.evidence = MEMORY * self.evidence - least.clip(max=MAX_COST_PER_BLOCK)
+        least = least.clip(max=self._share * MAX_COST_PER_BLOCK)
+        self.evidence = MEMORY**self._share * self.evidence - least
         expected = self.expected(step_variance, elapsed_s)
         if cost(expected) < MAX_COST_PER_BLOCK:
             return expected

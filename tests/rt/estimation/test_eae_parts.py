@@ -167,6 +167,35 @@ def test_drift_is_told_from_steps_and_from_a_bump(drift):
     assert disturbance.drift_per_s == pytest.approx(drift, rel=0.4, abs=1e-13)
 
 
+def test_a_bump_that_every_band_sees_counts_once():
+    gains = np.full(100, 1e10)
+    bump = variance_likelihood(gains, np.sqrt(gains * (1 + 1e-8 * gains)))
+    one, three = Disturbance(), Disturbance(bands=3)
+    one.observe(bump, 1e-12, 10.0)
+    for _ in range(3):
+        three.observe(bump, 1e-12, 10.0)
+    assert three.drift_per_s == one.drift_per_s == 0
+
+
+def test_steep_speckles_fade_outwards_as_those_of_a_drifting_bench_do(tiny):
+    sim, optics = SimulatedBench(tiny, Truth(drift_m_per_sqrt_s=1e-10)), Optics(tiny)
+    region, fields = Region.over(optics, optics.pixels, [0], np.ones(1), 1e-3), []
+    for _ in range(100):
+        sim.wait(1)
+        fields.append(sim.field(0)[tiny.hole])
+    radii = np.hypot(tiny.camera.y_lod[:, None], tiny.camera.x_lod)[tiny.hole]
+    inner = radii < np.median(radii)
+    true, even, steep = (
+        light[inner].mean() / light[~inner].mean()
+        for light in (
+            np.mean(abs(np.diff(fields, axis=0)) ** 2, axis=0),
+            *(region.variance(root @ root.T)[0] for root in (region.root, region.steep_root)),
+        )
+    )
+    assert even < 1.1 < 1.4 < true
+    assert steep == pytest.approx(true, rel=0.25)
+
+
 @given(seed=st.integers(0, 2**32))
 def test_sensing_is_exact_under_mixed_exposures_and_incoherent_light(tiny, seed):
     rng, pixels = np.random.default_rng(seed), int(tiny.hole.sum())
