@@ -19,7 +19,7 @@ FULLEST_WELL = 0.7
 # A probe is at least this many DAC steps high, or rounding would leave little of it.
 MIN_DAC_STEPS = 1.0
 # A probe's own error may add this share of the noise that photons leave in the field.
-ERROR_SHARE = 0.06
+ERROR_SHARE = 0.015
 
 
 class Probes:

@@ -10,6 +10,9 @@ from fpws_rt.estimation.noise.levels import FLICKER_INERTIA, FLICKER_RANGE, MODE
 FIRST_ERROR = 0.4
 # From block to block, the square of that error may change by this share of itself.
 ERROR_CHANGE = 1.0
+# That square is at least this share of its own sigma. Noise may hide the whole error from one
+# block's probes, and a step that believed them would be far too bold.
+RESOLVED = 0.7
 # A share of the sums' noise below this says little of ε.
 TELLING_SHARE = 0.2
 
@@ -37,7 +40,8 @@ def whole_error(probes: list[Probe], field: ComplexArray, unsure: FloatArray, la
     found = float(np.sum(excess * shape * weights**2)) / leverage
     variance = 2 / (len(seen) - 1) / leverage
     gain = 1 / (1 + variance / (ERROR_CHANGE * max(last**2, found)) ** 2)
-    return float(np.clip(np.sqrt(max(last**2 + gain * (found - last**2), 0)), *MODEL_ERROR_RANGE))
+    square = max(last**2 + gain * (found - last**2), RESOLVED * np.sqrt(gain * variance))
+    return float(np.clip(np.sqrt(square), *MODEL_ERROR_RANGE))
 
 
 def unexplained_error(last: float, noise_ratio: float, model_share: float) -> float:
