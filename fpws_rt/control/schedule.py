@@ -23,8 +23,9 @@ DIGGING_SCIENCE_SHARE = 0.05
 # Until this share of the budget is spent they get more, which costs little. They must show any
 # jitter, polarisation or leak while there are still steps left to darken it.
 EARLY_SHARE, EARLY_SCIENCE_SHARE = 0.2, 0.3
-# They get this share once most of the light in the hole is not starlight, and so worth measuring.
-OBSERVING_SCIENCE_SHARE = 0.5
+# They get the first of these once most of the light in the hole is not starlight, and so worth
+# measuring, and the second while they hint at starlight that the model lacks.
+OBSERVING_SCIENCE_SHARE, SEARCHING_SCIENCE_SHARE = 0.3, 0.5
 GLOW_SIGMAS = 3.0
 # While holding, probes take a share of the time within this range.
 PROBE_SHARES = (0.04, 0.16)
@@ -97,15 +98,16 @@ class Schedule:
         drifting = belief.drift_per_s * block_s**2 > self.photon_variance_s * self.speckle_share
         self.drifting_blocks = self.drifting_blocks + 1 if drifting else 0
         drifts = self.drifting_blocks >= DRIFTING_BLOCKS
+        known = bool(belief.field_variance.mean() < UNKNOWN_SHARE * contrast)
+        self.stalled = self.stalled and known
         if self.phase != "holding":
             lowest = min([contrast, *(earlier for _, earlier in self.history[-1:])])
             self.history.append((self.spent_s, lowest))
             times, contrasts = np.array(self.history).T
             left = lowest / contrasts[times <= self.spent_s / SPAN].min(initial=np.inf)
             drifts = drifts and bool(left > STALLED_BY_DRIFT)
-            known = belief.field_variance.mean() < UNKNOWN_SHARE * belief.contrast
             judged = not drifts and len(times) >= FEWEST_BLOCKS
-            self.stalled = judged and bool(known and left > STALLED)
+            self.stalled = judged and known and bool(left > STALLED)
         if self.stalled or drifts:
             self.phase = "holding"
         elif not (self.phase == "learning" and learning):
@@ -131,7 +133,9 @@ class Schedule:
             first_s = min(first_s, LARGEST_FIRST_SHARE * (self.spent_s + remaining_s))
             block_s = max(first_s, GROWTH * self.spent_s)
             probe_share = 1 - DIGGING_SCIENCE_SHARE
-            if belief.unexplained or (is_glowing(belief) and belief.incoherent > belief.contrast):
+            if belief.unexplained:
+                probe_share = 1 - SEARCHING_SCIENCE_SHARE
+            elif is_glowing(belief) and belief.incoherent > belief.contrast:
                 probe_share = 1 - OBSERVING_SCIENCE_SHARE
             elif belief.blocks and self.spent_s < min(EARLY_SHARE * remaining_s, LONGEST_CYCLE_S):
                 probe_share = 1 - EARLY_SCIENCE_SHARE

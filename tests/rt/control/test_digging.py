@@ -103,6 +103,21 @@ def test_a_warm_start_plans_a_short_dig_first_and_remembers_that(tiny):
     assert resumed.variance_to_come(belief, 50) == pytest.approx(1e-8 / 50)
 
 
+@pytest.mark.parametrize(("variance", "phase"), [(1e-10, "holding"), (9e-10, "digging")])
+def test_a_hold_ends_if_its_light_is_a_field_that_probes_would_measure(tiny, variance, phase):
+    belief = make_estimator("pairwise", tiny).belief()
+    belief = replace(belief, blocks=20, field_variance=np.full(belief.field.shape, variance))
+    schedule = Schedule(1e-8, 1.0, "holding", spent_s=100.0, stalled=True)
+    schedule.observe(belief, 1e-9, states=1)
+    assert schedule.phase == phase
+
+
+def test_noisy_probes_do_not_flatter_the_model(tiny_with):
+    run = Run(tiny_with(band={"peak_e_per_s": 1e6}), PRESETS["rough"], 1000)
+    errors = np.array([belief.model_error for belief in run.beliefs])
+    assert (errors[:-1] / errors[1:]).max() < 7
+
+
 @pytest.mark.parametrize("name", ["auto", "pairwise"])
 def test_restored_state_carries_on_exactly(tiny, name):
     sim = SimulatedBench(tiny, PRESETS["rough"])
