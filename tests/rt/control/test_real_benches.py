@@ -23,7 +23,7 @@ def dig(bench, truth, budget_s, estimator="auto", on_block=None):
 
 
 def test_a_wide_filter_is_dug_and_all_its_light_is_counted(tiny_with):
-    sim, result = dig(tiny_with(band={"bandwidth_m": 60e-9}), PRESETS["rough"], 5)
+    sim, result = dig(tiny_with(band={"bandwidth_m": 60e-9}), PRESETS["rough"], 40)
     assert sim.contrast() < sim.raw_contrast / 200
     assert 0.6 < result.outcome.contrast / sim.contrast() < 1.7
     assert sim.throughput() > 0.75

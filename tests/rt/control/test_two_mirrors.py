@@ -30,6 +30,7 @@ def test_probes_that_one_band_has_fitted_do_not_judge_the_model_in_the_next(sim)
 
 def test_a_hold_takes_smaller_steps_where_its_probes_are_sparse(sim):
     belief = close_loop(sim.bench, sim.apply, sim.expose, 5).belief
+    belief = replace(belief, field_variance=belief.field_variance / 100)  # or the hold would end
 
     def move(blocks_remembered):
         controller = Controller(sim.bench, "auto")
